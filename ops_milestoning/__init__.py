@@ -1,0 +1,57 @@
+"""Milestoning for OpenPathSampling: mean first passage times from many short trajectories."""
+
+import importlib
+import sys
+from typing import Any
+
+if not (3, 10) <= sys.version_info[:2] <= (3, 12):
+    raise ImportError(
+        "ops_milestoning needs Python 3.10, 3.11 or 3.12, as OpenPathSampling does; "
+        f"this is {sys.version_info[0]}.{sys.version_info[1]}"
+    )
+
+import wrapt
+
+__version__ = "0.1.0"
+
+# Names load on first use, so that `--help` and plain analysis do not wait for OPS.
+_PUBLIC = {
+    "analysis.analyze": ("analyze",),
+    "analysis.result": ("Result",),
+    "dynamics.methods": ("BI", "CM", "LPT", "ExM", "LocalIteration", "LongC", "LongR"),
+    "dynamics.settings": ("StartSampling", "Umbrella"),
+    "dynamics.toy.engines": ("EulerMaruyamaIntegrator", "MuellerBrown"),
+    "errors": ("DisconnectedError", "MilestoningError"),
+    "geometry.cvs": ("PositionCV",),
+    "geometry.milestones": ("LevelMilestones", "VoronoiMilestones"),
+    "geometry.molecular_cvs": ("AngleCV", "DihedralCV", "DistanceCV", "ForceCV", "RMSDCV"),
+    "moves.ensembles": ("BackwardShotEnsemble", "FirstHitEnsemble", "LPTSegmentEnsemble"),
+    "moves.network": ("MilestoningNetwork",),
+    "simulation.simulator": ("MilestoningSimulation",),
+}
+_MODULE_OF = {name: module for module, names in _PUBLIC.items() for name in names}
+__all__ = sorted(_MODULE_OF)  # noqa: PLE0605
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULE_OF:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f".{_MODULE_OF[name]}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)
+
+
+@wrapt.when_imported("openpathsampling.netcdfplus.base")
+def _announce_storable_classes(base: Any) -> None:
+    """OPS loads a class that is not imported yet as None, so import ours whenever it looks."""
+    find_classes = base.StorableObject.objects
+
+    def objects() -> Any:
+        for module in _PUBLIC:
+            if module.startswith(("geometry", "dynamics.toy", "moves", "simulation")):
+                importlib.import_module(f".{module}", __name__)
+        return find_classes()
+
+    base.StorableObject.objects = staticmethod(objects)

@@ -1,0 +1,35 @@
+"""The one way this package compiles a function."""
+
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+
+
+def _kernel_digest() -> str:
+    root = Path(__file__).parent
+    sources = [root / "kinetics/legs.py", root / "geometry/cells.py", root / "dynamics/leg.py"]
+    sources += sorted((root / "dynamics/toy").glob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:8]
+
+
+_DIGEST = _kernel_digest()
+
+
+def compiled(function: Callable[..., Any], **options: Any) -> Any:
+    """Compile a function that allocates nothing, and cache it on disk."""
+    # Numba's cache does not notice an edit to a function called from another file.
+    function.__qualname__ += f"_{_DIGEST}"
+    # Without the runtime there is no atomic reference count on every array view.
+    options.update(fastmath={"contract"}, error_model="numpy", _nrt=False)
+    try:
+        return numba.njit(function, cache=True, **options)
+    except RuntimeError:  # neither the package nor the home folder is writable
+        return numba.njit(function, **options)
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """Compile a helper into its callers, so that their loops can be vectorised."""
+    return compiled(function, forceinline=True)

@@ -1,0 +1,1 @@
+"""Running legs and sampling start points, on any back end."""

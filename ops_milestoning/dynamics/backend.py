@@ -1,0 +1,93 @@
+"""What every back end offers. A back end knows nothing of methods.
+
+A state is one row of doubles: positions, velocities and, where there is one, the box.
+"""
+
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from ..errors import MilestoningError
+from ..geometry.milestones import Milestones
+from .leg import Restraint
+
+if TYPE_CHECKING:
+    from .sampling import Sampler
+
+
+class Walk(NamedTuple):
+    """Where a stretch of long trajectories got to."""
+
+    states: np.ndarray
+    homes: np.ndarray
+    frames: np.ndarray
+    arrivals: np.ndarray
+
+
+def not_finite(where: str) -> MilestoningError:
+    return MilestoningError(
+        f"the dynamics gave NaN or infinite values {where}: check the time step, the potential "
+        "and the CVs, or widen the restraint"
+    )
+
+
+class Backend(ABC):
+    """Moves states with the user's dynamics, and counts the force evaluations."""
+
+    description: str
+    frame_time: float
+    steps_per_frame: int = 1
+    time_unit: str | None = None
+    kt: float | None = None
+    deterministic: bool = False
+    # Why time reversal is unsound, or only doubtful.
+    irreversible: str | None = None
+    cautions: tuple[str, ...] = ()
+    # Samples, walkers and frames of long trajectory that make one unit of work.
+    batch_samples: int = 25
+    batch_walkers: int = 1
+    batch_frames: int = 100_000
+
+    def __init__(self, milestones: Milestones) -> None:
+        self.milestones = milestones
+        self.cells = milestones.partition.cells
+        self.force_evaluations = 0
+        self.rng = np.random.default_rng()
+
+    def reseed(self, seed: np.random.SeedSequence) -> None:
+        """Begin a unit of work, whose result must depend on this seed alone."""
+        self.rng = np.random.default_rng(seed)
+        self.force_evaluations = 0
+
+    @abstractmethod
+    def state_of(self, snapshot: Any) -> np.ndarray: ...
+
+    @abstractmethod
+    def snapshot_of(self, state: np.ndarray) -> Any: ...
+
+    @abstractmethod
+    def values(self, states: np.ndarray) -> np.ndarray:
+        """Scaled CV values, a row for each state."""
+
+    @abstractmethod
+    def reverse(self, states: np.ndarray) -> np.ndarray:
+        """The states from which the dynamics retraces its path."""
+
+    @abstractmethod
+    def thermalise(self, state: np.ndarray) -> np.ndarray | None:
+        """The state with Maxwell velocities, or None if we cannot draw them."""
+
+    @abstractmethod
+    def run_legs(
+        self, states: np.ndarray, home: Restraint, max_frames: int, until_recrossing: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """One leg from each state: the leg table, and the last states."""
+
+    @abstractmethod
+    def walk(self, states: np.ndarray, homes: np.ndarray, goals: np.ndarray, frames: int) -> Walk:
+        """Chain legs for at most ``frames``; a walker stops early at one of its own goals."""
+
+    @abstractmethod
+    def sampler(self, rigid: bool) -> "Sampler":
+        """The best source of start points; one on the surface itself if asked for and possible."""

@@ -1,0 +1,47 @@
+"""Which back end runs a study."""
+
+from typing import Any
+
+import openpathsampling as paths
+
+from ..errors import MilestoningError
+from ..geometry.milestones import Milestones
+from ..geometry.units import thermal_energy
+from .backend import Backend
+from .engine_backend import EngineBackend
+from .molecular.backend import OpenMMBackend
+from .toy.backend import CompiledBackend
+from .toy.model import NotCompilableError
+
+
+def choose_backend(
+    milestones: Milestones,
+    engine: Any,
+    template: Any,
+    temperature: Any = None,
+    stride: int | None = None,
+    platform: str | None = None,
+    fast: bool = True,
+) -> Backend:
+    """The fastest back end that gives this engine's own dynamics."""
+    kt = None if temperature is None else thermal_energy(temperature)
+    backend: Backend
+    if type(engine) is paths.engines.openmm.Engine:
+        backend = OpenMMBackend(milestones, engine, template, kt, stride, platform, fast)
+    elif stride is not None or platform is not None:
+        raise MilestoningError(
+            "stride and platform apply to the OpenMM engine; other engines are checked once "
+            "a frame, so set their n_steps_per_frame"
+        )
+    else:
+        try:
+            if not fast:
+                raise NotCompilableError("fast=False was given")
+            backend = CompiledBackend(milestones, engine, template)
+        except NotCompilableError as reason:
+            backend = EngineBackend(milestones, engine, template, kt, str(reason))
+    if kt is not None and backend.kt is not None and abs(kt / backend.kt - 1) > 1e-3:
+        raise MilestoningError(
+            f"the given temperature (kT = {kt:g}) is not the thermostat's (kT = {backend.kt:g})"
+        )
+    return backend

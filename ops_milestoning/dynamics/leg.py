@@ -1,0 +1,142 @@
+"""The one definition of a leg: what each change of cell does to its row in the leg table.
+
+Every back end only moves frames and notices changes of cell; it then calls these functions.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..compiling import compiled
+from ..geometry.cells import Cells, gap, locate, next_cell, overshoot, squared_distance
+from ..kinetics.legs import (
+    APPROACH,
+    ARRIVED,
+    CROSSINGS,
+    FIRST_CROSSING,
+    FRAMES,
+    FROM_CELL,
+    LAST_CROSSING,
+    OUTCOME,
+    RECROSSED,
+    RESIDENCE,
+    SKIPS,
+    SLOWNESS,
+    TO_CELL,
+    UNFINISHED,
+)
+
+
+class Restraint(NamedTuple):
+    """A milestone with its restraint, ``W/kT = (gap - offset)^2 / (2 width^2)`` in its cells."""
+
+    low: int
+    high: int
+    width: float
+    offset: float = 0.0
+
+    @property
+    def face(self) -> tuple[int, int]:
+        return self.low, self.high
+
+
+@compiled
+def restraint_energy(cells: Cells, home: Restraint, values: np.ndarray) -> float:
+    """W/kT, with walls that are exactly zero inside the milestone's two cells."""
+    along = gap(cells, home.low, home.high, values) - home.offset
+    outside = 0.0 if cells.are_levels else overshoot(cells, home.low, home.high, values)
+    return (along * along + outside * outside) / (2 * home.width * home.width)
+
+
+@compiled
+def bias(cells: Cells, home: Restraint, values: np.ndarray) -> float:
+    """exp(-W/kT) at a point inside the milestone's two cells."""
+    along = (gap(cells, home.low, home.high, values) - home.offset) / home.width
+    return math.exp(-0.5 * along * along)
+
+
+@compiled
+def note_change(
+    cells: Cells,
+    home: Restraint,
+    leg: np.ndarray,
+    cell: int,
+    last: int,
+    before: np.ndarray,
+    after: np.ndarray,
+    until_recrossing: bool,
+) -> None:
+    """Book a frame that moved from ``cell`` to ``last``; frames and residence are up to date.
+
+    A frame that jumps over cells crosses each face on the straight line between its ends.
+    """
+    if next_cell(cells, cell, last, before, after) != last:
+        leg[SKIPS] += 1
+    while cell != last and leg[OUTCOME] == UNFINISHED:
+        following = next_cell(cells, cell, last, before, after)
+        leg[FROM_CELL], leg[TO_CELL] = cell, following
+        if following != home.low and following != home.high:
+            leg[OUTCOME] = ARRIVED
+        else:
+            if leg[CROSSINGS] == 0:
+                leg[FIRST_CROSSING], leg[APPROACH] = leg[FRAMES], leg[RESIDENCE]
+            leg[CROSSINGS] += 1
+            leg[LAST_CROSSING] = leg[FRAMES]
+            moved = gap(cells, home.low, home.high, after) - gap(cells, home.low, home.high, before)
+            leg[SLOWNESS] += 1 / abs(moved)
+            if until_recrossing:
+                leg[OUTCOME] = RECROSSED
+        cell = following
+
+
+@compiled
+def open_leg(cells: Cells, home: Restraint, leg: np.ndarray, values: np.ndarray) -> int:
+    """The start's cell. A hitting point that had jumped past its milestone's cells ends at once."""
+    cell = locate(cells, values)
+    if cell != home.low and cell != home.high:
+        if cells.are_levels:
+            level = home.low if home.high == home.low + 1 else home.high
+            above = home.high if level == home.low else home.low
+            side = above if gap(cells, home.low, home.high, values) > 0 else level
+            origin = cells.points[level]
+        else:
+            nearer = squared_distance(cells, home.low, values)
+            side = home.low if nearer < squared_distance(cells, home.high, values) else home.high
+            origin = cells.points[side]
+        note_change(cells, home, leg, side, cell, origin, values, False)
+    return cell
+
+
+# Columns of a walk's table of arrivals.
+WALKER, FRAME, LOW, HIGH = range(4)
+
+
+@compiled
+def note_arrivals(
+    cells: Cells,
+    home: np.ndarray,
+    goals: np.ndarray,
+    cell: int,
+    last: int,
+    before: np.ndarray,
+    after: np.ndarray,
+    arrivals: np.ndarray,
+) -> tuple[int, bool]:
+    """Chain legs: write each new milestone of this frame to ``arrivals`` and make it ``home``.
+
+    Returns how many there were, and whether one of them is among the ``goals``.
+    """
+    count = 0
+    while cell != last:
+        following = next_cell(cells, cell, last, before, after)
+        low, high = min(cell, following), max(cell, following)
+        if low != home[0] or high != home[1]:
+            home[0], home[1] = low, high
+            arrivals[count, LOW], arrivals[count, HIGH] = low, high
+            count += 1
+            for goal in range(len(goals)):
+                if goals[goal, 0] == low and goals[goal, 1] == high:
+                    return count, True
+        cell = following
+    return count, False

@@ -1,0 +1,1 @@
+"""The OpenMM back end."""

@@ -1,0 +1,87 @@
+"""Cell arithmetic as OpenMM expressions in the scaled CVs ``ms_s0``, ``ms_s1``, ...
+
+They mirror `geometry.cells`. Every name begins with ``ms_``, to keep clear of a user's own.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...geometry.cells import Cells, anchor_distance, level_between
+from ..leg import Restraint
+
+
+def _wrapped(difference: str, period: float) -> str:
+    if not period:
+        return f"({difference})"
+    return f"(({difference}) - {float(period)!r}*floor(({difference})/{float(period)!r} + 0.5))"
+
+
+def _squared_distance(cells: Cells, point: Sequence[str]) -> str:
+    terms = [
+        _wrapped(f"ms_s{axis} - ({coordinate})", period) + "^2"
+        for axis, (coordinate, period) in enumerate(zip(point, cells.periods, strict=True))
+    ]
+    return "(" + " + ".join(terms) + ")"
+
+
+def _to_variable(cells: Cells, name: str) -> str:
+    return _squared_distance(cells, [f"{name}{axis}" for axis in range(len(cells.periods))])
+
+
+def _to_anchors(cells: Cells) -> list[str]:
+    return [_squared_distance(cells, list(map(repr, row))) for row in cells.points.tolist()]
+
+
+def restraint_energy(cells: Cells) -> str:
+    """W/kT inside the two cells, in the variables of `restraint_variables`."""
+    if cells.are_levels:
+        gap = _wrapped("ms_s0 - ms_low0", cells.periods[0])
+    else:
+        gap = f"({_to_variable(cells, 'ms_low')} - {_to_variable(cells, 'ms_high')})*ms_reach"
+    return f"0.5*(({gap} - ms_offset)*ms_stiffness)^2"
+
+
+def wall_energy(cells: Cells) -> str:
+    """Half-harmonic walls in units of kT, exactly zero inside the two cells."""
+    if cells.are_levels:
+        return "0"
+    walls = " + ".join(f"max(0, ms_own - {other})^2" for other in _to_anchors(cells))
+    own = f"min({_to_variable(cells, 'ms_low')}, {_to_variable(cells, 'ms_high')})"
+    return f"0.125*(ms_reach*ms_stiffness)^2*({walls}); ms_own = {own}"
+
+
+def restraint_variables(cells: Cells, home: Restraint) -> dict[str, float]:
+    variables = {"ms_offset": home.offset, "ms_stiffness": 1 / home.width}
+    if cells.are_levels:
+        return variables | {"ms_low0": level_between(cells, *home.face)}
+    for name, cell in (("ms_low", home.low), ("ms_high", home.high)):
+        variables |= {f"{name}{axis}": value for axis, value in enumerate(cells.points[cell])}
+    return variables | {"ms_reach": 0.5 / anchor_distance(cells, *home.face)}
+
+
+def stays_in_cell(cells: Cells) -> str:
+    """1 inside the cell of `cell_variables`; 0 outside, and wherever rounding leaves doubt."""
+    if cells.are_levels:
+        if cells.periods[0]:
+            return f"step(ms_half - abs({_wrapped('ms_s0 - ms_middle', cells.periods[0])}))"
+        return "step(ms_s0 - ms_bottom)*step(ms_top - ms_s0)"
+    own = _to_variable(cells, "ms_anchor")
+    # The cell's own anchor is told from the others by its number, not by its distance.
+    tests = [
+        f"max(delta(ms_cell - {cell}), step({other} - ms_own))"
+        for cell, other in enumerate(_to_anchors(cells))
+    ]
+    return f"{'*'.join(tests)}; ms_own = {own}*(1 + 1e-12)"
+
+
+def cell_variables(cells: Cells, cell: int) -> dict[str, float]:
+    if not cells.are_levels:
+        anchor = {f"ms_anchor{axis}": value for axis, value in enumerate(cells.points[cell])}
+        return anchor | {"ms_cell": cell}
+    levels, period = cells.points[:, 0], cells.periods[0]
+    edges = np.concatenate([[levels[-1] - period if period else -1e30], levels, [1e30]])
+    bottom, top = edges[cell], edges[cell + 1]
+    if period:
+        return {"ms_middle": (bottom + top) / 2, "ms_half": (top - bottom) / 2 * (1 - 1e-12)}
+    return {"ms_bottom": bottom, "ms_top": np.nextafter(top, -np.inf)}

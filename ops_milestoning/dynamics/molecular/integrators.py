@@ -1,0 +1,124 @@
+"""What we know of OpenMM integrators: their velocities, their temperature, their reversal."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import openmm
+
+from ...geometry.units import thermal_energy
+
+Custom = openmm.CustomIntegrator
+_LANGEVIN = (openmm.LangevinMiddleIntegrator, openmm.LangevinIntegrator)
+_SYMMETRIC_FAMILIES = {"LangevinIntegrator", "VelocityVerletIntegrator"}
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """Facts about an integrator.
+
+    ``lags`` says that its velocities are half a step behind its positions, so that the
+    reversed state is ``-(v + dt f / m)`` and not ``-v``.
+    """
+
+    lags: bool
+    kt: float | None
+    deterministic: bool = False
+    has_inertia: bool = True
+    irreversible: str | None = None
+    caution: str | None = None
+
+
+def copy_of(thing: Any) -> Any:
+    return openmm.XmlSerializer.deserialize(openmm.XmlSerializer.serialize(thing))
+
+
+def steps_of(integrator: Custom) -> list[tuple[int, str, str]]:
+    return [tuple(integrator.getComputationStep(i)) for i in range(integrator.getNumComputations())]
+
+
+def global_names(integrator: Custom) -> list[str]:
+    return list(map(integrator.getGlobalVariableName, range(integrator.getNumGlobalVariables())))
+
+
+def _splitting(integrator: Custom) -> str:
+    """The order of kicks (V), drifts (R) and thermostat steps (O)."""
+    letters = ""
+    for kind, variable, expression in steps_of(integrator):
+        if kind == Custom.ComputePerDof and variable == "x":
+            letters += "R"
+        elif kind == Custom.ComputePerDof and variable == "v":
+            letters += "O" if "gaussian" in expression else "V" if "f" in expression else ""
+    return letters
+
+
+def _custom_scheme(integrator: Custom) -> Scheme:
+    if "_restorable__class_hash" in global_names(integrator) and type(integrator) is Custom:
+        from openpathsampling.engines.openmm.engine import restore_custom_integrator_interface
+
+        integrator = restore_custom_integrator_interface(copy_of(integrator))
+    name, splitting = type(integrator).__name__, _splitting(integrator)
+    kt = integrator.getGlobalVariableByName("kT") if "kT" in global_names(integrator) else None
+    expressions = " ".join(step[2] for step in steps_of(integrator))
+    deterministic = "gaussian" not in expressions and "uniform" not in expressions
+    families = {
+        base.__name__ for base in type(integrator).__mro__ if "openmmtools" in base.__module__
+    }
+    irreversible = caution = None
+    if splitting != splitting[::-1] or any("Nonequilibrium" in family for family in families):
+        irreversible = f"the steps of {name} ({' '.join(splitting)}) are not symmetric in time"
+    elif not families & _SYMMETRIC_FAMILIES:
+        caution = (
+            f"{name} is an integrator that we do not know; time is reversed by negating its "
+            "velocities, which is right only if they are on-step and it samples equilibrium."
+        )
+    return Scheme(False, kt, deterministic, True, irreversible, caution)
+
+
+def scheme_of(integrator: openmm.Integrator, system: openmm.System) -> Scheme:
+    if isinstance(integrator, Custom):
+        return _custom_scheme(integrator)
+    if isinstance(integrator, _LANGEVIN):
+        frictionless = integrator.getFriction()._value == 0
+        return Scheme(True, thermal_energy(integrator.getTemperature()), frictionless)
+    if isinstance(integrator, openmm.BrownianIntegrator):
+        return Scheme(False, thermal_energy(integrator.getTemperature()), has_inertia=False)
+    if isinstance(integrator, openmm.VerletIntegrator):
+        for force in system.getForces():
+            if isinstance(force, openmm.AndersenThermostat):
+                return Scheme(True, thermal_energy(force.getDefaultTemperature()))
+        return Scheme(True, None, deterministic=True)
+    temperature = getattr(integrator, "getTemperature", None)
+    return Scheme(
+        True,
+        None if temperature is None else thermal_energy(temperature()),
+        irreversible=f"{type(integrator).__name__} has state beyond positions and velocities",
+    )
+
+
+def as_custom(integrator: openmm.Integrator, system: openmm.System) -> Custom | None:
+    """The same dynamics as a list of steps, or None if OpenMM does not tell them."""
+    if isinstance(integrator, Custom):
+        kinds = {step[0] for step in steps_of(integrator)}
+        branches = kinds & {Custom.IfBlockStart, Custom.WhileBlockStart}
+        return None if branches or integrator.getNumTabulatedFunctions() else integrator
+    if not isinstance(integrator, _LANGEVIN):
+        return None
+    custom = Custom(integrator.getStepSize())
+    custom.setConstraintTolerance(integrator.getConstraintTolerance())
+    custom.setIntegrationForceGroups(integrator.getIntegrationForceGroups())
+    rate = integrator.getFriction() * integrator.getStepSize()
+    kt = thermal_energy(integrator.getTemperature())
+    thermostat = f"exp(-{rate!r})*v + sqrt({kt!r}*(1-exp(-2*{rate!r}))/m)*gaussian"
+    custom.addPerDofVariable("drift", 0)
+    custom.addUpdateContextState()
+    custom.addComputePerDof("v", "v + dt*f/m")
+    if system.getNumConstraints():
+        custom.addConstrainVelocities()
+    custom.addComputePerDof("drift", "x + dt*v/2")
+    custom.addComputePerDof("v", thermostat)
+    custom.addComputePerDof("x", "drift + dt*v/2")
+    if system.getNumConstraints():
+        custom.addComputePerDof("drift", "x")
+        custom.addConstrainPositions()
+        custom.addComputePerDof("v", "v + (x - drift)/dt")
+    return custom

@@ -1,0 +1,101 @@
+"""Start points: Markov chains on a milestone, whatever moves them."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from ..errors import MilestoningError
+from ..geometry.cells import gap, locate_all, overshoot
+from ..kinetics.labels import label_of
+from ..kinetics.legs import BIAS, METRIC, SPEED, START_COLUMNS
+from .backend import Backend, not_finite
+from .leg import Restraint, bias
+
+_STEERING_TRIES = 200
+
+
+class Walker(NamedTuple):
+    """Where a chain stands. ``tuning`` is the sampler's step size; 0 asks for its default."""
+
+    state: np.ndarray
+    tuning: float = 0.0
+
+
+class StartPoints(NamedTuple):
+    """States, and their rows of the start table."""
+
+    states: np.ndarray
+    table: np.ndarray
+
+
+class Sampler(ABC):
+    """Draws from the Boltzmann distribution under a milestone's restraint."""
+
+    default_spacing: int = 16
+
+    def __init__(self, backend: Backend) -> None:
+        self.backend = backend
+
+    @abstractmethod
+    def run(
+        self, walker: Walker, home: Restraint, count: int, spacing: int, tune: bool = False
+    ) -> tuple[np.ndarray, Walker]:
+        """``count`` states of the chain, and where it then stands."""
+
+    def draw(
+        self, walker: Walker, home: Restraint, count: int, spacing: int
+    ) -> tuple[StartPoints, Walker]:
+        """Up to ``count`` start points: a draw outside the two cells is none."""
+        states, walker = self.run(walker, home, count, spacing)
+        return restrained_points(self.backend, home, states), walker
+
+    def equilibrate(self, walker: Walker, home: Restraint, count: int, spacing: int) -> Walker:
+        return self.run(walker, home, count, spacing, tune=True)[1] if count else walker
+
+    def steer(self, walker: Walker, home: Restraint, spacing: int) -> Walker:
+        """Drag the restraint from wherever the walker stands to its milestone."""
+        cells, effort = self.backend.cells, max(spacing // 4, 1)
+
+        def values() -> np.ndarray:
+            return checked_values(self.backend, home, walker.state[None])[0]
+
+        start = gap(cells, *home.face, values())
+        stages = min(int(abs(start - home.offset) / home.width), 10 * _STEERING_TRIES)
+        for offset in np.linspace(start, home.offset, stages + 1)[1:]:
+            walker = self.run(walker, home._replace(offset=offset), 1, effort, tune=True)[1]
+        reach = self.backend.milestones.partition.spacing(home.face) / 2
+        for _ in range(_STEERING_TRIES):
+            distance = abs(gap(cells, *home.face, values()) - home.offset)
+            if distance < reach and overshoot(cells, *home.face, values()) < home.width:
+                return walker
+            walker = self.run(walker, home, 1, effort, tune=True)[1]
+        raise MilestoningError(
+            f"milestone {label_of(home.face)} was not reached: the CVs stopped at "
+            f"{values() * self.backend.milestones.partition.scales}. Check that it can be "
+            "reached and that its units fit, narrow the restraint, or seed from a trajectory"
+        )
+
+
+def checked_values(backend: Backend, home: Restraint, states: np.ndarray) -> np.ndarray:
+    values = backend.values(states) if np.isfinite(states).all() else None
+    if values is None or not np.isfinite(values).all():
+        raise not_finite(f"while drawing start points on milestone {label_of(home.face)}")
+    return values
+
+
+def restrained_points(backend: Backend, home: Restraint, states: np.ndarray) -> StartPoints:
+    """Those states that lie in the milestone's two cells, with their bias."""
+    values, found = checked_values(backend, home, states), np.empty(len(states), np.int64)
+    locate_all(backend.cells, values, found)
+    inside = (found == home.low) | (found == home.high)
+    table = np.zeros((inside.sum(), len(START_COLUMNS)))
+    table[:, BIAS] = [bias(backend.cells, home, row) for row in values[inside]]
+    return StartPoints(states[inside], table)
+
+
+def rigid_points(states: np.ndarray, metric: np.ndarray | float, speed: np.ndarray) -> StartPoints:
+    """Points on the surface. Each must already lie a hair on the side that it came from."""
+    table = np.zeros((len(states), len(START_COLUMNS)))
+    table[:, BIAS], table[:, METRIC], table[:, SPEED] = 1, metric, np.abs(speed)
+    return StartPoints(states, table)

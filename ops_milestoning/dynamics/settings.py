@@ -1,0 +1,126 @@
+"""What a user may choose about start points."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+from ..errors import MilestoningError
+from ..geometry.partition import Partition
+from ..geometry.units import plain, thermal_energy
+from ..kinetics.labels import Face
+from .leg import Restraint
+
+# Of the smaller cell. docs/methods.md has the measurement behind this choice.
+DEFAULT_WIDTH = 0.1
+
+
+def check_count(value: Any, what: str, least: int = 1) -> int:
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
+        raise MilestoningError(f"{what} must be a whole number of at least {least}, not {value!r}")
+    return int(value)
+
+
+def check_positive(value: Any, what: str) -> None:
+    if value is not None and not 0 < float(plain(value)) < float("inf"):
+        raise MilestoningError(f"{what} must be positive and finite, not {value}")
+
+
+def _width(force_constant: Any, kt: float | None) -> float:
+    if kt is None:
+        raise MilestoningError(
+            "a force constant needs the temperature, which this engine does not tell: "
+            "give StartSampling(temperature=...)"
+        )
+    return float((kt / plain(force_constant)) ** 0.5)
+
+
+@dataclass(frozen=True)
+class Umbrella:
+    """Your own snapshots on one milestone, drawn under ``W = k (gap - offset)^2 / 2``.
+
+    Parameters
+    ----------
+    label
+        The milestone.
+    snapshots
+        Equilibrated OPS snapshots, in the order in which they were drawn.
+    force_constant
+        ``k``. The gap is the distance from the milestone in scaled CV units.
+    offset
+        How far the umbrella's centre lies from the milestone, towards larger CV values
+        or towards the anchor with the larger number.
+    """
+
+    label: str
+    snapshots: Sequence[Any]
+    force_constant: Any
+    offset: Any = 0.0
+
+    def __post_init__(self) -> None:
+        check_positive(self.force_constant, "the umbrella's force constant")
+        if len(self.snapshots) == 0:
+            raise MilestoningError(f"the umbrella on {self.label} has no snapshots")
+
+
+@dataclass(frozen=True)
+class StartSampling:
+    """How start points are drawn. The defaults suit most systems.
+
+    Parameters
+    ----------
+    width
+        The restraint's standard deviation, as a share of the smaller cell.
+    force_constant
+        Instead of ``width``: ``k`` in ``W = k gap^2 / 2``.
+    spacing
+        Work between two start points: integration steps for OpenMM (default 500),
+        otherwise Monte Carlo sweeps or unbiased stretches (default 16).
+    equilibration
+        Spacings discarded at the start of each chain.
+    chains
+        Independent chains on each milestone, and so the most workers that one can use.
+    temperature
+        With units, or kT as a plain number. Needed when the engine has no thermostat.
+    umbrellas
+        Start points of your own, used before any are drawn.
+    """
+
+    width: float = DEFAULT_WIDTH
+    force_constant: Any = None
+    spacing: int | None = None
+    equilibration: int = 10
+    chains: int = 4
+    temperature: Any = None
+    umbrellas: Sequence[Umbrella] = ()
+
+    def __post_init__(self) -> None:
+        for what in ("width", "force_constant", "temperature"):
+            check_positive(getattr(self, what), what)
+        check_count(self.equilibration, "equilibration", least=0)
+        check_count(self.chains, "chains")
+        if self.spacing is not None:
+            check_count(self.spacing, "spacing")
+        if len({umbrella.label for umbrella in self.umbrellas}) < len(self.umbrellas):
+            raise MilestoningError("two umbrellas name the same milestone; give one for each")
+
+    def describe(self) -> dict[str, Any]:
+        """Plain arguments that give these settings again, without the umbrellas."""
+        stiffness, temperature = self.force_constant, self.temperature
+        return {
+            "width": float(self.width),
+            "force_constant": None if stiffness is None else float(plain(stiffness)),
+            "spacing": None if self.spacing is None else int(self.spacing),
+            "equilibration": int(self.equilibration),
+            "chains": int(self.chains),
+            "temperature": None if temperature is None else thermal_energy(temperature),
+        }
+
+    def restraint(self, partition: Partition, face: Face, kt: float | None) -> Restraint:
+        for umbrella in self.umbrellas:
+            if partition.face(umbrella.label) == face:
+                width = _width(umbrella.force_constant, kt)
+                return Restraint(*face, width, float(plain(umbrella.offset)))
+        if self.force_constant is not None:
+            return Restraint(*face, _width(self.force_constant, kt))
+        return Restraint(*face, self.width * partition.spacing(face))

@@ -1,0 +1,89 @@
+"""The compiled back end: no Python object is made for a step."""
+
+from typing import Any
+
+import numpy as np
+
+from ...geometry.milestones import Milestones
+from ...kinetics.labels import label_of
+from ...kinetics.legs import FRAMES, LEG_COLUMNS
+from ..backend import Backend, Walk, not_finite
+from ..leg import Restraint
+from ..sampling import Sampler
+from ..snapshots import SnapshotCodec
+from . import kernels
+from .lanes import LANES, make_lanes
+from .metropolis import MetropolisSampler, PlaneSampler
+from .model import toy_model
+
+
+class CompiledBackend(Backend):
+    description = "compiled (numba)"
+    batch_samples = 1250
+    batch_walkers = LANES
+    batch_frames = 4_000_000
+
+    def __init__(self, milestones: Milestones, engine: Any, template: Any) -> None:
+        super().__init__(milestones)
+        self.model = toy_model(milestones, engine, template)
+        self.codec = SnapshotCodec(template, engine)
+        self.frame_time = self.model.dt * self.model.steps_per_frame
+        self.kt, self.steps_per_frame = self.model.kt, self.model.steps_per_frame
+        partition = milestones.partition
+        flat = not (partition.are_levels or partition.periods.any())
+        self._reach = 0.5 / partition.distances if flat else np.zeros_like(partition.distances)
+
+    def state_of(self, snapshot: Any) -> np.ndarray:
+        return self.codec.pack(snapshot)
+
+    def snapshot_of(self, state: np.ndarray) -> Any:
+        return self.codec.unpack(state)
+
+    def values(self, states: np.ndarray) -> np.ndarray:
+        return states[:, : len(self.model.axes)] @ self.model.cv_matrix.T + self.model.cv_shift
+
+    def reverse(self, states: np.ndarray) -> np.ndarray:
+        return states * np.repeat([1.0, -1.0], len(self.model.axes))
+
+    def with_velocities(self, positions: np.ndarray) -> np.ndarray:
+        spread = np.sqrt(self.model.kt / self.model.masses)
+        return np.hstack([positions, spread * self.rng.standard_normal(positions.shape)])
+
+    def thermalise(self, state: np.ndarray) -> np.ndarray:
+        return self.with_velocities(state[None, : len(self.model.axes)])[0]
+
+    def streams(self, count: int) -> np.ndarray:
+        """Where each trajectory's noise begins."""
+        return self.rng.integers(2**64, size=count, dtype=np.uint64)
+
+    def _workspace(self) -> tuple[Any, ...]:
+        lanes = make_lanes(self.model)
+        lanes.radius_squared[:] = np.inf
+        return self.model, self.cells, self._reach, lanes
+
+    def run_legs(
+        self, states: np.ndarray, home: Restraint, max_frames: int, until_recrossing: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        legs, ends = np.zeros((len(states), len(LEG_COLUMNS))), np.array(states, order="C")
+        streams = self.streams(len(ends))
+        if not kernels.run_legs(
+            *self._workspace(), home, ends, streams, legs, max_frames, until_recrossing
+        ):
+            raise not_finite(f"on a trajectory from milestone {label_of(home.face)}")
+        self.force_evaluations += int(legs[:, FRAMES].sum()) * self.model.steps_per_frame
+        return legs, ends
+
+    def walk(self, states: np.ndarray, homes: np.ndarray, goals: np.ndarray, frames: int) -> Walk:
+        states, homes, clocks = states.copy(), homes.copy(), np.zeros(len(states), np.int64)
+        arrivals = np.empty((200_000 + 4 * LANES * len(self.cells.points), 4), np.int64)
+        count, is_finite = kernels.walk(
+            *self._workspace(), Restraint(0, 1, np.inf), states, self.streams(len(states)),
+            homes, np.ascontiguousarray(goals), clocks, arrivals, frames,
+        )  # fmt: skip
+        if not is_finite:
+            raise not_finite("on a long trajectory")
+        self.force_evaluations += int(clocks.sum()) * self.model.steps_per_frame
+        return Walk(states, homes, clocks, arrivals[:count])
+
+    def sampler(self, rigid: bool) -> Sampler:
+        return PlaneSampler(self) if rigid else MetropolisSampler(self)

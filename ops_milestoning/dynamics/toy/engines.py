@@ -1,0 +1,84 @@
+"""Additions to the OPS toy engine, and facts about it that both its back ends need."""
+
+import math
+from typing import Any
+
+import numpy as np
+from openpathsampling.engines import toy
+from openpathsampling.engines.toy.integrators import ToyIntegrator
+
+from ...errors import MilestoningError
+
+
+class MuellerBrown(toy.PES):
+    """The Mueller-Brown surface with its standard parameters, for the OPS toy engine."""
+
+    heights = np.array([-200.0, -100.0, -170.0, 15.0])
+    centres = np.array([[1.0, 0.0], [0.0, 0.5], [-0.5, 1.5], [-1.0, 1.0]])
+    # Each term is height * exp(d . form . d), with d the offset from its centre.
+    forms = np.array(
+        [
+            [[-1.0, 0.0], [0.0, -10.0]],
+            [[-1.0, 0.0], [0.0, -10.0]],
+            [[-6.5, 5.5], [5.5, -6.5]],
+            [[0.7, 0.3], [0.3, 0.7]],
+        ]
+    )
+
+    def _terms(self, sys: Any) -> tuple[np.ndarray, np.ndarray]:
+        offsets = sys.positions - self.centres
+        slopes = (self.forms * offsets[:, None, :]).sum(axis=2)
+        return self.heights * np.exp((slopes * offsets).sum(axis=1)), slopes
+
+    def V(self, sys: Any) -> float:  # noqa: N802 - OPS's name
+        return float(self._terms(sys)[0].sum())
+
+    def dVdx(self, sys: Any) -> np.ndarray:  # noqa: N802 - OPS's name
+        energies, slopes = self._terms(sys)
+        return 2 * energies @ slopes
+
+
+class EulerMaruyamaIntegrator(ToyIntegrator):
+    """Underdamped Langevin dynamics by the Euler-Maruyama scheme, as in the paper.
+
+    Parameters
+    ----------
+    dt
+        The time step.
+    temperature
+        kT.
+    gamma
+        The friction rate, as for OPS's BAOAB integrator.
+    """
+
+    def __init__(self, dt: float, temperature: float, gamma: float) -> None:
+        super().__init__()
+        if not 0 < gamma * dt < 1:
+            raise MilestoningError("Euler-Maruyama needs 0 < friction * time step < 1")
+        self.dt, self.temperature, self.gamma = float(dt), float(temperature), float(gamma)
+
+    def step(self, sys: Any) -> None:
+        spread = math.sqrt(2 * self.gamma * self.temperature * self.dt) / np.sqrt(sys.mass)
+        pull = sys.pes.dVdx(sys) / sys.mass + self.gamma * sys.velocities
+        noise = np.random.normal(size=len(sys.velocities))
+        sys.positions = sys.positions + self.dt * sys.velocities
+        sys.velocities = sys.velocities - self.dt * pull + spread * noise
+
+
+INERTIAL_INTEGRATORS = (
+    toy.LangevinBAOABIntegrator,
+    toy.LeapfrogVerletIntegrator,
+    EulerMaruyamaIntegrator,
+)
+
+
+def masses_of(engine: Any) -> np.ndarray:
+    """One mass for each coordinate."""
+    return np.broadcast_to(engine.mass, engine.topology.n_spatial).astype(float)
+
+
+def thermostat_kt(engine: Any) -> float | None:
+    if not isinstance(engine, toy.Engine):
+        return None
+    temperature = getattr(engine.integ, "temperature", None)
+    return None if temperature is None else float(temperature)

@@ -1,0 +1,118 @@
+"""Legs and long trajectories on the lanes. Each leg has its own random stream."""
+
+import math
+
+import numpy as np
+
+from ...compiling import compiled
+from ...geometry.cells import Cells
+from ...kinetics.legs import FRAMES, OUTCOME, RESIDENCE, UNFINISHED
+from ..leg import FRAME, WALKER, Restraint, note_arrivals, note_change, open_leg
+from .lanes import LANES, Lanes, advance, is_finite, load, look_up, refresh_forces, retire, save
+from .model import ToyModel
+
+
+@compiled
+def run_legs(
+    model: ToyModel,
+    cells: Cells,
+    reach: np.ndarray,
+    lanes: Lanes,
+    home: Restraint,
+    states: np.ndarray,
+    streams: np.ndarray,
+    legs: np.ndarray,
+    max_frames: int,
+    until_recrossing: bool,
+) -> bool:
+    """Fill ``legs`` and replace ``states`` by the last ones. False if a value was not finite."""
+    active = waiting = clock = deadline = np.int64(0)
+    while True:
+        loaded = False
+        while active < LANES and waiting < len(states):
+            load(model, lanes, active, states[waiting], streams[waiting])
+            look_up(model, cells, reach, lanes, active)
+            lanes.cell[active] = open_leg(cells, home, legs[waiting], lanes.after)
+            if legs[waiting, OUTCOME] == UNFINISHED:
+                lanes.job[active], lanes.started[active] = waiting, clock
+                active, loaded = active + 1, True
+            else:
+                lanes.radius_squared[active] = math.inf
+            waiting += 1
+        if active == 0:
+            return True
+        if loaded:
+            refresh_forces(model, lanes)
+        if clock == deadline:
+            deadline = clock + max_frames
+            for lane in range(active):
+                deadline = min(deadline, lanes.started[lane] + max_frames)
+        clock += advance(model, cells, home, lanes, active, deadline - clock)
+        for lane in range(active - 1, -1, -1):
+            if not lanes.has_left[lane] and clock < deadline:
+                continue
+            if not is_finite(model, lanes, lane):
+                return False
+            leg, cell = legs[lanes.job[lane]], lanes.cell[lane]
+            leg[FRAMES], leg[RESIDENCE] = clock - lanes.started[lane], lanes.residence[lane]
+            last = lanes.cell[lane] = look_up(model, cells, reach, lanes, lane)
+            if last != cell:
+                note_change(
+                    cells, home, leg, cell, last, lanes.before, lanes.after, until_recrossing
+                )
+            if leg[OUTCOME] != UNFINISHED or leg[FRAMES] >= max_frames:
+                save(model, lanes, lane, states[lanes.job[lane]])
+                active -= 1
+                retire(model, lanes, lane, active)
+
+
+@compiled
+def walk(
+    model: ToyModel,
+    cells: Cells,
+    reach: np.ndarray,
+    lanes: Lanes,
+    free: Restraint,
+    states: np.ndarray,
+    streams: np.ndarray,
+    homes: np.ndarray,
+    goals: np.ndarray,
+    clocks: np.ndarray,
+    arrivals: np.ndarray,
+    frames: int,
+) -> tuple[int, bool]:
+    """Walk up to `LANES` states in place, stopping early when ``arrivals`` is nearly full.
+
+    Returns the number of arrivals, and whether all values stayed finite.
+    """
+    active = len(states)
+    count = clock = np.int64(0)
+    for lane in range(active):
+        load(model, lanes, lane, states[lane], streams[lane])
+        lanes.cell[lane], lanes.job[lane] = look_up(model, cells, reach, lanes, lane), lane
+    refresh_forces(model, lanes)
+    while active > 0:
+        clock += advance(model, cells, free, lanes, active, frames - clock)
+        stop = clock == frames or count + 2 * LANES * len(cells.points) > len(arrivals)
+        for lane in range(active - 1, -1, -1):
+            if not lanes.has_left[lane] and not stop:
+                continue
+            if not is_finite(model, lanes, lane):
+                return count, False
+            job, cell = lanes.job[lane], lanes.cell[lane]
+            last = lanes.cell[lane] = look_up(model, cells, reach, lanes, lane)
+            done = False
+            if last != cell:
+                new, done = note_arrivals(
+                    cells, homes[job], goals[job], cell, last, lanes.before, lanes.after,
+                    arrivals[count:],
+                )  # fmt: skip
+                for row in range(count, count + new):
+                    arrivals[row, WALKER], arrivals[row, FRAME] = job, clock
+                count += new
+            if done or stop:
+                save(model, lanes, lane, states[job])
+                clocks[job] = clock
+                active -= 1
+                retire(model, lanes, lane, active)
+    return count, True

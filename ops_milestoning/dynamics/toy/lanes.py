@@ -1,0 +1,276 @@
+"""Many walkers side by side, one to a vector lane. Every inner loop runs over lanes."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ...compiling import compiled, inlined
+from ...geometry.cells import Cells, anchor_distance, level_between, locate, squared_distance, wrap
+from ..leg import Restraint
+from .model import ToyModel
+from .vector_math import STREAM_STEP, U32, U64, exp, normal_pair, prefer_wide_vectors, scramble
+
+LANES = 64
+_VECTOR = 8
+
+
+class Lanes(NamedTuple):
+    """Work space; the last index of each array is the lane."""
+
+    x: np.ndarray
+    v: np.ndarray
+    force: np.ndarray
+    noise: np.ndarray
+    bits: np.ndarray
+    stream: np.ndarray
+    values: np.ndarray
+    previous: np.ndarray
+    # A ball in CV space that lies inside the lane's cell: no look-up is needed within it.
+    centre: np.ndarray
+    radius_squared: np.ndarray
+    has_left: np.ndarray
+    residence: np.ndarray
+    cell: np.ndarray
+    job: np.ndarray
+    started: np.ndarray
+    before: np.ndarray
+    after: np.ndarray
+
+
+def make_lanes(model: ToyModel) -> Lanes:
+    size, width = len(model.axes), len(model.cv_axes)
+
+    def block(*rows: int, dtype: type = float) -> np.ndarray:
+        # A vector that straddles two cache lines is loaded twice.
+        count = math.prod(rows) * LANES
+        spare: np.ndarray = np.zeros(count + 64, dtype)
+        start = -spare.ctypes.data % 64 // spare.itemsize
+        return spare[start : start + count].reshape(*rows, LANES)
+
+    return Lanes(
+        x=block(size),
+        v=block(size),
+        force=block(size),
+        noise=block(size + size % 2, dtype=np.float32),
+        bits=block(2, dtype=np.uint32),
+        stream=block(dtype=np.uint64),
+        values=block(width),
+        previous=block(width),
+        centre=block(width),
+        radius_squared=block(),
+        has_left=block(dtype=np.int64),
+        residence=block(),
+        cell=block(dtype=np.int64),
+        job=block(dtype=np.int64),
+        started=block(dtype=np.int64),
+        before=np.zeros(width),
+        after=np.zeros(width),
+    )
+
+
+@compiled
+def draw_noise(stream: np.ndarray, bits: np.ndarray, noise: np.ndarray, count: int) -> None:
+    prefer_wide_vectors()
+    for pair in range(len(noise) // 2):
+        for lane in range(count):
+            stream[lane] += STREAM_STEP
+            word = scramble(stream[lane])
+            bits[0, lane], bits[1, lane] = U32(word >> U64(32)), U32(word)
+        first, second = noise[2 * pair], noise[2 * pair + 1]
+        for lane in range(count):
+            first[lane], second[lane] = normal_pair(bits[0, lane], bits[1, lane])
+
+
+@inlined
+def _forces(model: ToyModel, x: np.ndarray, force: np.ndarray, count: int) -> None:
+    size = len(model.axes)
+    for i in range(size):
+        for lane in range(count):
+            force[i, lane] = 0.0
+    for term in range(len(model.heights)):
+        form, centre, height = model.forms[term], model.centres[term], model.heights[term]
+        for lane in range(count):
+            exponent = 0.0
+            for i in range(size):
+                slope = 0.0
+                for j in range(size):
+                    slope += form[i, j] * (x[j, lane] - centre[j])
+                exponent += slope * (x[i, lane] - centre[i])
+            pull = -2.0 * height * exp(exponent)
+            for i in range(size):
+                slope = 0.0
+                for j in range(size):
+                    slope += form[i, j] * (x[j, lane] - centre[j])
+                force[i, lane] += pull * slope
+    for term in range(len(model.origins)):
+        for i in range(size):
+            p, origin = model.powers[term], model.origins[term, i]
+            p1, p2, p4, p6 = p[0, i], 2 * p[1, i], 4 * p[3, i], 6 * p[5, i]
+            for lane in range(count):
+                d = x[i, lane] - origin
+                force[i, lane] -= p1 + d * (p2 + d * d * (p4 + d * d * p6))
+
+
+@inlined
+def _step(model: ToyModel, lanes: Lanes, count: int) -> None:
+    """One integration step, with one force evaluation."""
+    draw_noise(lanes.stream, lanes.bits, lanes.noise, count)
+    dt, damping = model.dt, model.damping
+    for i in range(len(model.axes)):
+        x, v, force, noise = lanes.x[i], lanes.v[i], lanes.force[i], lanes.noise[i]
+        push, kick = dt / model.masses[i], model.kicks[i]
+        if model.is_euler:
+            for lane in range(count):
+                x[lane] += dt * v[lane]
+                v[lane] = damping * v[lane] + push * force[lane] + kick * noise[lane]
+        else:
+            for lane in range(count):
+                early = v[lane] + 0.5 * push * force[lane]
+                v[lane] = damping * early + kick * noise[lane]
+                x[lane] += 0.5 * dt * (early + v[lane])
+    _forces(model, lanes.x, lanes.force, count)
+    if not model.is_euler:
+        for i in range(len(model.axes)):
+            v, force, push = lanes.v[i], lanes.force[i], 0.5 * dt / model.masses[i]
+            for lane in range(count):
+                v[lane] += push * force[lane]
+
+
+@inlined
+def _add_residence(model: ToyModel, cells: Cells, home: Restraint, lanes: Lanes, count: int) -> None:
+    values, residence, inverse = lanes.values, lanes.residence, 1 / home.width
+    if cells.are_levels:
+        level, period = level_between(cells, home.low, home.high), cells.periods[0]
+        for lane in range(count):
+            along = (wrap(values[0, lane] - level, period) - home.offset) * inverse
+            residence[lane] += exp(-0.5 * along * along)
+        return
+    scale = 0.5 / anchor_distance(cells, home.low, home.high)
+    low, high = cells.points[home.low], cells.points[home.high]
+    for lane in range(count):
+        lead = 0.0
+        for k in range(len(model.cv_axes)):
+            near = wrap(values[k, lane] - low[k], cells.periods[k])
+            far = wrap(values[k, lane] - high[k], cells.periods[k])
+            lead += near * near - far * far
+        along = (lead * scale - home.offset) * inverse
+        residence[lane] += exp(-0.5 * along * along)
+
+
+@inlined
+def _any_left(model: ToyModel, lanes: Lanes, count: int) -> bool:
+    values, previous, centre, x = lanes.values, lanes.previous, lanes.centre, lanes.x
+    for k in range(len(model.cv_axes)):
+        row, shift = model.cv_matrix[k], model.cv_shift[k]
+        for lane in range(count):
+            value = shift
+            for i in range(len(model.axes)):
+                value += row[i] * x[i, lane]
+            previous[k, lane], values[k, lane] = values[k, lane], value
+    total = 0
+    for lane in range(count):
+        distance = 0.0
+        for k in range(len(model.cv_axes)):
+            distance += (values[k, lane] - centre[k, lane]) ** 2
+        has_left = np.int64(not distance < lanes.radius_squared[lane])  # also true of a NaN
+        lanes.has_left[lane] = has_left
+        total += has_left
+    return total > 0
+
+
+@compiled
+def advance(
+    model: ToyModel, cells: Cells, home: Restraint, lanes: Lanes, active: int, limit: int
+) -> int:
+    """Make frames until a lane leaves its ball, at most ``limit``; returns how many.
+
+    Residence is summed over the frames that are left behind, unless the width is infinite.
+    """
+    prefer_wide_vectors()
+    count = (active + _VECTOR - 1) // _VECTOR * _VECTOR
+    for frame in range(limit):
+        if home.width < math.inf:
+            _add_residence(model, cells, home, lanes, count)
+        for _ in range(model.steps_per_frame):
+            _step(model, lanes, count)
+        if _any_left(model, lanes, count):
+            return frame + 1
+    return limit
+
+
+@compiled
+def look_up(model: ToyModel, cells: Cells, reach: np.ndarray, lanes: Lanes, lane: int) -> int:
+    """The lane's cell, with a new ball inside it; fills ``before`` and ``after``.
+
+    ``reach[a, b]`` is 1 / (2 |anchor a - anchor b|).
+    """
+    after = lanes.after
+    for k in range(len(model.cv_axes)):
+        lanes.before[k] = lanes.previous[k, lane]
+        after[k] = lanes.centre[k, lane] = lanes.values[k, lane]
+    cell, radius = locate(cells, after), math.inf
+    if cells.are_levels:
+        for level in range(len(cells.points)):
+            radius = min(radius, abs(wrap(after[0] - cells.points[level, 0], cells.periods[0])))
+    else:
+        own = squared_distance(cells, cell, after)
+        for anchor in range(len(cells.points)):
+            if anchor != cell:
+                other = squared_distance(cells, anchor, after)
+                if reach[cell, anchor] > 0:
+                    radius = min(radius, (other - own) * reach[cell, anchor])
+                else:  # periodic images: the triangle inequality still holds
+                    radius = min(radius, 0.5 * (math.sqrt(other) - math.sqrt(own)))
+    lanes.radius_squared[lane] = radius * radius * (1 - 1e-9)
+    return cell
+
+
+@inlined
+def is_finite(model: ToyModel, lanes: Lanes, lane: int) -> bool:
+    size = 0.0
+    for i in range(len(model.axes)):
+        size += abs(lanes.x[i, lane]) + abs(lanes.v[i, lane])
+    return size < 1e100
+
+
+@compiled
+def load(model: ToyModel, lanes: Lanes, lane: int, state: np.ndarray, stream: np.uint64) -> None:
+    """Put a state in a lane; the caller then calls `refresh_forces`."""
+    size = len(model.axes)
+    for i in range(size):
+        lanes.x[i, lane], lanes.v[i, lane] = state[i], state[size + i]
+    for k in range(len(model.cv_axes)):
+        value = model.cv_shift[k]
+        for i in range(size):
+            value += model.cv_matrix[k, i] * state[i]
+        lanes.values[k, lane] = value
+    lanes.stream[lane], lanes.residence[lane] = stream, 0.0
+
+
+@compiled
+def refresh_forces(model: ToyModel, lanes: Lanes) -> None:
+    prefer_wide_vectors()
+    _forces(model, lanes.x, lanes.force, LANES)
+
+
+@inlined
+def save(model: ToyModel, lanes: Lanes, lane: int, state: np.ndarray) -> None:
+    size = len(model.axes)
+    for i in range(size):
+        state[i], state[size + i] = lanes.x[i, lane], lanes.v[i, lane]
+
+
+@compiled
+def retire(model: ToyModel, lanes: Lanes, lane: int, last: int) -> None:
+    """Move the last active lane into a finished one, and park the last."""
+    for i in range(len(model.axes)):
+        lanes.x[i, lane], lanes.v[i, lane] = lanes.x[i, last], lanes.v[i, last]
+        lanes.force[i, lane] = lanes.force[i, last]
+    for k in range(len(model.cv_axes)):
+        lanes.values[k, lane], lanes.centre[k, lane] = lanes.values[k, last], lanes.centre[k, last]
+    lanes.stream[lane], lanes.residence[lane] = lanes.stream[last], lanes.residence[last]
+    lanes.cell[lane], lanes.job[lane] = lanes.cell[last], lanes.job[last]
+    lanes.started[lane] = lanes.started[last]
+    lanes.radius_squared[lane] = lanes.radius_squared[last]
+    lanes.radius_squared[last] = math.inf

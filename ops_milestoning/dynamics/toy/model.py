@@ -1,0 +1,183 @@
+"""An OPS toy engine and its CVs as plain arrays, or the reason why they cannot be."""
+
+import math
+from collections.abc import Iterator
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+from openpathsampling.engines import toy
+from openpathsampling.engines.toy import pes as terms
+
+from ...geometry.milestones import Milestones
+from .engines import EulerMaruyamaIntegrator, MuellerBrown, masses_of
+
+MAX_DIMENSIONS = 8
+
+
+class NotCompilableError(Exception):
+    """Says why the compiled back end cannot run a study."""
+
+
+class ToyModel(NamedTuple):
+    """Lengths of the tuples ``axes`` and ``cv_axes`` let the compiler unroll those loops."""
+
+    axes: tuple[int, ...]
+    cv_axes: tuple[int, ...]
+    # Exponential terms: height * exp(d . form . d).
+    heights: np.ndarray
+    centres: np.ndarray
+    forms: np.ndarray
+    # Polynomial terms, per axis: sum over p = 1..6 of powers[p - 1] * (x - origin)^p.
+    origins: np.ndarray
+    powers: np.ndarray
+    # Scaled CVs: cv_matrix @ x + cv_shift.
+    cv_matrix: np.ndarray
+    cv_shift: np.ndarray
+    masses: np.ndarray
+    kt: float
+    dt: float
+    damping: float
+    kicks: np.ndarray
+    is_euler: bool
+    steps_per_frame: int
+
+
+def _leaves(pes: Any, sign: float = 1.0) -> Iterator[tuple[Any, float]]:
+    if type(pes) in (terms.PES_Add, terms.PES_Sub):
+        yield from _leaves(pes.pes1, sign)
+        yield from _leaves(pes.pes2, sign if type(pes) is terms.PES_Add else -sign)
+    else:
+        yield pes, sign
+
+
+def _potential(pes: Any, masses: np.ndarray) -> tuple[np.ndarray, ...]:
+    size = len(masses)
+    exponentials: list[tuple[float, Any, Any]] = []
+    origins, powers = [], []
+
+    def spread(value: Any) -> np.ndarray:
+        return np.broadcast_to(value, size).astype(float)
+
+    def polynomial(origin: Any, sign: float, coefficients: dict[int, Any]) -> None:
+        origins.append(spread(origin))
+        powers.append([sign * spread(coefficients.get(power, 0)) for power in range(1, 7)])
+
+    for term, sign in _leaves(pes):
+        kind = type(term)
+        if kind is MuellerBrown and size == 2:
+            exponentials += zip(sign * term.heights, term.centres, term.forms, strict=True)
+        elif kind is terms.Gaussian:
+            exponentials.append((sign * term.A, spread(term.x0), -np.diag(spread(term.alpha))))
+        elif kind is terms.HarmonicOscillator:
+            polynomial(term.x0, sign, {2: 0.5 * term.A * term.omega**2 * masses})
+        elif kind is terms.OuterWalls:
+            polynomial(term.x0, sign, {6: term.sigma})
+        elif kind is terms.LinearSlope:
+            polynomial(0, sign, {1: term.m})
+        elif kind is terms.DoubleWell:
+            polynomial(0, sign, {4: term.A, 2: -2 * term.A * term.x0**2})
+        else:
+            raise NotCompilableError(f"the potential term {kind.__name__} is Python code")
+    return (
+        np.array([term[0] for term in exponentials], float),
+        np.array([term[1] for term in exponentials], float).reshape(-1, size),
+        np.array([term[2] for term in exponentials], float).reshape(-1, size, size),
+        np.array(origins, float).reshape(-1, size),
+        np.array(powers, float).reshape(-1, 6, size),
+    )
+
+
+class _Affine:
+    """A stand-in coordinate that allows only linear arithmetic, to prove that a CV is linear."""
+
+    def __init__(self, coefficients: np.ndarray) -> None:
+        self.coefficients = coefficients  # the constant comes last
+
+    def __add__(self, other: Any) -> "_Affine":
+        if isinstance(other, Real):
+            return _Affine(np.append(self.coefficients[:-1], self.coefficients[-1] + other))
+        return _Affine(self.coefficients + other.coefficients)
+
+    def __mul__(self, other: Any) -> "_Affine":
+        return _Affine(self.coefficients * float(other))
+
+    def __sub__(self, other: Any) -> "_Affine":
+        return self + other * -1
+
+    def __rsub__(self, other: Any) -> "_Affine":
+        return self * -1 + other
+
+    def __neg__(self) -> "_Affine":
+        return self * -1
+
+    def __truediv__(self, other: Any) -> "_Affine":
+        return self * (1 / float(other))
+
+    def __eq__(self, other: object) -> bool:
+        raise TypeError("a comparison is not linear")
+
+    def __bool__(self) -> bool:
+        raise TypeError("a branch is not linear")
+
+    __radd__, __rmul__ = __add__, __mul__
+
+
+class _Positions:
+    """A stand-in snapshot that has nothing but coordinates."""
+
+    def __init__(self, size: int) -> None:
+        self.xyz = self.coordinates = np.array([[_Affine(row) for row in np.eye(size, size + 1)]])
+
+
+def _linear_form(cv: Any, template: Any, expected: float) -> np.ndarray:
+    position = np.append(template.xyz[0], 1)
+    stand_in = _Positions(len(position) - 1)
+    try:
+        if hasattr(cv, "measure"):
+            value = cv.measure(stand_in)
+        else:
+            value = (getattr(cv, "cv_callable", None) or cv.func)(stand_in, **cv.kwargs)
+        coefficients = value.coefficients
+    except Exception as error:  # noqa: BLE001 - user code may fail on the stand-in in any way
+        raise NotCompilableError(f"CV {cv.name!r} is not a linear function of position") from error
+    if not math.isclose(coefficients @ position, expected, rel_tol=1e-6, abs_tol=1e-6):
+        raise NotCompilableError(f"CV {cv.name!r} changes its function's value")
+    return coefficients
+
+
+def toy_model(milestones: Milestones, engine: Any, template: Any) -> ToyModel:
+    if type(engine) is not toy.Engine:
+        raise NotCompilableError(f"{type(engine).__name__} is not the stock toy or OpenMM engine")
+    integrator, masses = engine.integ, masses_of(engine)
+    if type(integrator) not in (toy.LangevinBAOABIntegrator, EulerMaruyamaIntegrator):
+        raise NotCompilableError(f"the integrator {type(integrator).__name__} is Python code")
+    if len(masses) > MAX_DIMENSIONS:
+        raise NotCompilableError(f"the model has more than {MAX_DIMENSIONS} dimensions")
+    scales = milestones.partition.scales
+    expected = milestones.values(template) * scales
+    linear = np.array(
+        [_linear_form(cv, template, value) for cv, value in zip(milestones.cvs, expected)]  # noqa: B905
+    )
+    linear /= scales[:, None]
+    is_euler = type(integrator) is EulerMaruyamaIntegrator
+    rate, kt = integrator.gamma * integrator.dt, float(integrator.temperature)
+    heights, centres, forms, origins, powers = _potential(engine.pes, masses)
+    return ToyModel(
+        axes=tuple(range(len(masses))),
+        cv_axes=tuple(range(len(linear))),
+        heights=heights,
+        centres=centres,
+        forms=forms,
+        origins=origins,
+        powers=powers,
+        cv_matrix=linear[:, :-1].copy(),
+        cv_shift=linear[:, -1].copy(),
+        masses=masses,
+        kt=kt,
+        dt=float(integrator.dt),
+        damping=1.0 - rate if is_euler else integrator.c1,
+        kicks=(math.sqrt(2 * rate * kt) if is_euler else integrator.c3) / np.sqrt(masses),
+        is_euler=is_euler,
+        steps_per_frame=int(engine.n_steps_per_frame),
+    )

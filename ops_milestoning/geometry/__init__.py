@@ -1,0 +1,1 @@
+"""Collective variables, cells and milestones."""

@@ -1,0 +1,56 @@
+"""Collective variables that are data, so that storing them stores no code."""
+
+import hashlib
+import json
+from typing import Any
+
+import numpy as np
+import openpathsampling as paths
+from openpathsampling.netcdfplus import chaindict
+
+
+class DataCV(paths.CollectiveVariable):
+    """A CV that its constructor's plain arguments define in full."""
+
+    period: float | None = None
+
+    def __init__(self, name: str, **arguments: Any) -> None:
+        super().__init__(name, cv_time_reversible=True)
+        self._arguments = arguments
+        self._post = self._post > chaindict.Function(self.measure, False, False)
+
+    def measure(self, snapshot: Any) -> float:
+        """The value on one snapshot, without OPS's caches."""
+        raise NotImplementedError
+
+    @property
+    def definition(self) -> str:
+        """A short text that differs whenever the CV does."""
+        digest = hashlib.sha256(json.dumps(self._arguments, sort_keys=True).encode())
+        return f"{type(self).__name__}:{digest.hexdigest()[:12]}"
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"name": self.name, **self._arguments}
+
+    @classmethod
+    def from_dict(cls, dct: dict[str, Any]) -> "DataCV":
+        return cls(**dct)
+
+
+class PositionCV(DataCV):
+    """One Cartesian coordinate of a toy engine's particle.
+
+    Parameters
+    ----------
+    name
+        The CV's name in storage.
+    axis
+        0 for x, 1 for y, and so on.
+    """
+
+    def __init__(self, name: str, axis: int) -> None:
+        super().__init__(name, axis=int(axis))
+        self.axis = int(axis)
+
+    def measure(self, snapshot: Any) -> float:
+        return np.asarray(snapshot.xyz)[0, self.axis]

@@ -1,0 +1,284 @@
+"""CVs of molecules. Each knows an OpenMM force whose energy is its value, in nm or radians."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import mdtraj
+import numpy as np
+import openmm
+from openmm import unit
+
+from ..errors import MilestoningError
+from .cvs import DataCV
+from .units import plain
+
+Atoms = int | str | Sequence[int]
+
+
+def _mdtraj_topology(topology: Any) -> mdtraj.Topology:
+    if hasattr(topology, "mdtraj"):
+        return topology.mdtraj
+    if isinstance(topology, mdtraj.Topology):
+        return topology
+    return mdtraj.Topology.from_openmm(topology)
+
+
+def _select(atoms: Atoms, topology: Any) -> list[int]:
+    if isinstance(atoms, str):
+        if topology is None:
+            raise MilestoningError(f"the selection {atoms!r} needs a topology")
+        try:
+            indices = _mdtraj_topology(topology).select(atoms)
+        except (ValueError, SyntaxError) as error:
+            raise MilestoningError(f"MDTraj cannot read the selection {atoms!r}") from error
+    else:
+        indices = np.atleast_1d(atoms)
+    if len(indices) == 0:
+        raise MilestoningError(f"the selection {atoms!r} holds no atom")
+    if indices.dtype.kind not in "iu" or indices.min() < 0:
+        raise MilestoningError(f"atoms are whole numbers counted from 0, not {atoms!r}")
+    return indices.tolist()
+
+
+def _nearest_image(vectors: np.ndarray, box: np.ndarray | None) -> np.ndarray:
+    """OpenMM's minimum image, for boxes in its reduced form."""
+    if box is not None:
+        for axis in (2, 1, 0):
+            vectors = vectors - np.rint(vectors[..., axis, None] / box[axis, axis]) * box[axis]
+    return vectors
+
+
+def _made_whole(positions: np.ndarray, box: np.ndarray | None) -> np.ndarray:
+    """Each atom at the image nearest to the one listed before it."""
+    if box is None or len(positions) == 1:
+        return positions
+    steps = _nearest_image(np.diff(positions, axis=0), box)
+    return np.cumsum(np.vstack([positions[:1], steps]), axis=0)
+
+
+class MolecularCV(DataCV):
+    """A CV that OpenMM can evaluate."""
+
+    unit: Any = None
+    atoms: Sequence[int] = ()
+
+    def force(self, system: openmm.System) -> openmm.Force:
+        """A force whose energy in kJ/mol equals this CV."""
+        raise NotImplementedError
+
+    def compute(self, positions: np.ndarray, box: np.ndarray | None) -> float:
+        """The value for positions in nm; ``box`` is None without periodic boundaries."""
+        raise NotImplementedError
+
+    def check_atoms(self, count: int) -> None:
+        if self.atoms and max(self.atoms) >= count:
+            raise MilestoningError(
+                f"CV {self.name!r} uses atom {max(self.atoms)}, but the system has {count} atoms"
+            )
+
+    def measure(self, snapshot: Any) -> float:
+        positions = np.asarray(snapshot.xyz, dtype=float)
+        self.check_atoms(len(positions))
+        box = None if snapshot.box_vectors is None else plain(snapshot.box_vectors)
+        # OpenMM gives a 2 nm box even to a system in vacuum.
+        system = getattr(snapshot.engine, "system", None)
+        if (system is not None and not system.usesPeriodicBoundaryConditions()) or not np.any(box):
+            box = None
+        return self.compute(positions, box)
+
+
+class _GroupCV(MolecularCV):
+    """A function of the centroids of a few groups of atoms."""
+
+    _function: str
+    _n_groups: int
+
+    def __init__(
+        self,
+        name: str,
+        groups: Sequence[Atoms],
+        topology: Any = None,
+        weights: Any = None,
+        periodic: bool = True,
+    ) -> None:
+        if isinstance(groups, str):
+            groups = _select(groups, topology)
+        self.groups = [_select(group, topology) for group in groups]
+        if len(self.groups) != self._n_groups or len(set(map(tuple, self.groups))) < len(groups):
+            raise MilestoningError(f"CV {name!r} needs {self._n_groups} different atoms or groups")
+        if isinstance(weights, str):
+            if weights != "mass" or topology is None:
+                raise MilestoningError("weights must be None, lists, or 'mass' with a topology")
+            atom = _mdtraj_topology(topology).atom
+            weights = [[atom(index).element.mass for index in group] for group in self.groups]
+        elif weights is None:
+            weights = [[1.0] * len(group) for group in self.groups]
+        self.weights = [[float(weight) for weight in group] for group in weights]
+        if list(map(len, self.weights)) != list(map(len, self.groups)):
+            raise MilestoningError(f"CV {name!r} needs one weight for each atom of each group")
+        self.periodic = bool(periodic)
+        self.atoms = [atom for group in self.groups for atom in group]
+        super().__init__(name, groups=self.groups, weights=self.weights, periodic=self.periodic)
+
+    def force(self, system: openmm.System) -> openmm.Force:
+        count = self._n_groups
+        if len(self.atoms) == count:
+            points = ",".join(f"p{i + 1}" for i in range(count))
+            force = openmm.CustomCompoundBondForce(count, f"{self._function}({points})")
+            force.addBond(self.atoms)
+        else:
+            points = ",".join(f"g{i + 1}" for i in range(count))
+            force = openmm.CustomCentroidBondForce(count, f"{self._function}({points})")
+            force.addBond(list(map(force.addGroup, self.groups, self.weights)))
+        force.setUsesPeriodicBoundaryConditions(
+            self.periodic and system.usesPeriodicBoundaryConditions()
+        )
+        return force
+
+    def _arms(self, positions: np.ndarray, box: np.ndarray | None) -> np.ndarray:
+        """The vectors from each centroid to the next."""
+        box = box if self.periodic else None
+        centroids = [
+            np.average(_made_whole(positions[group], box), axis=0, weights=weights)
+            for group, weights in zip(self.groups, self.weights, strict=True)
+        ]
+        return _nearest_image(np.diff(centroids, axis=0), box)
+
+
+class DistanceCV(_GroupCV):
+    """The distance between two atoms or group centroids, in nm.
+
+    Parameters
+    ----------
+    name
+        The CV's name in storage.
+    groups
+        For each end an atom index, a list of indices, or an MDTraj selection.
+    topology
+        An OPS, MDTraj or OpenMM topology; needed for selections and for masses.
+    weights
+        None for geometric centroids, ``"mass"``, or a list of weights for each group.
+    periodic
+        Whether to take the nearest image in a periodic box, as MDTraj does.
+    """
+
+    unit = unit.nanometer
+    _function, _n_groups = "distance", 2
+
+    def compute(self, positions: np.ndarray, box: np.ndarray | None) -> float:
+        return float(np.linalg.norm(self._arms(positions, box)))
+
+
+class AngleCV(_GroupCV):
+    """The angle of three atoms or centroids, in radians. Arguments as for `DistanceCV`."""
+
+    unit = unit.radian
+    _function, _n_groups = "angle", 3
+
+    def compute(self, positions: np.ndarray, box: np.ndarray | None) -> float:
+        first, second = self._arms(positions, box)
+        return math.atan2(np.linalg.norm(np.cross(first, second)), -first @ second)
+
+
+class DihedralCV(_GroupCV):
+    """The periodic dihedral of four atoms or centroids. Arguments as for `DistanceCV`."""
+
+    unit = unit.radian
+    period = 2 * math.pi
+    _function, _n_groups = "dihedral", 4
+
+    def compute(self, positions: np.ndarray, box: np.ndarray | None) -> float:
+        first, axis, last = self._arms(positions, box)
+        near, far = np.cross(first, axis), np.cross(axis, last)
+        return math.atan2(np.linalg.norm(axis) * (first @ far), near @ far)
+
+
+class RMSDCV(MolecularCV):
+    """The RMSD from a reference structure after the best fit, in nm.
+
+    Parameters
+    ----------
+    name
+        The CV's name in storage.
+    reference
+        A snapshot, an MDTraj frame, or positions of all atoms or of the chosen ones.
+    atoms
+        Indices or an MDTraj selection.
+    topology
+        Needed for a selection.
+    """
+
+    unit = unit.nanometer
+
+    def __init__(self, name: str, reference: Any, atoms: Atoms, topology: Any = None) -> None:
+        self.atoms = _select(atoms, topology)
+        positions = plain(getattr(reference, "xyz", reference))
+        positions = positions[0] if positions.ndim == 3 else positions
+        if len(positions) != len(self.atoms):
+            if len(positions) <= max(self.atoms):
+                raise MilestoningError(f"the reference of CV {name!r} lacks some chosen atoms")
+            positions = positions[self.atoms]
+        self.reference = positions
+        super().__init__(name, reference=positions.tolist(), atoms=self.atoms)
+
+    def force(self, system: openmm.System) -> openmm.Force:
+        reference = np.zeros((system.getNumParticles(), 3))
+        reference[self.atoms] = self.reference
+        return openmm.RMSDForce(reference, self.atoms)
+
+    def compute(self, positions: np.ndarray, box: np.ndarray | None) -> float:
+        if not np.isfinite(positions).all():
+            return math.nan
+        moved = _made_whole(positions[self.atoms], box)
+        moved, fixed = moved - moved.mean(axis=0), self.reference - self.reference.mean(axis=0)
+        left, singular, right = np.linalg.svd(moved.T @ fixed)
+        singular[-1] *= np.sign(np.linalg.det(left @ right))
+        squared = (moved**2).sum() + (fixed**2).sum() - 2 * singular.sum()
+        return math.sqrt(max(squared, 0) / len(moved))
+
+
+class ForceCV(MolecularCV):
+    """The energy of your own OpenMM force, taken as a plain number.
+
+    Parameters
+    ----------
+    name
+        The CV's name in storage.
+    force
+        An OpenMM force, or its XML. It is copied, and never acts on the dynamics.
+    period
+        The CV's period, if it has one.
+    """
+
+    def __init__(self, name: str, force: Any, period: float | None = None) -> None:
+        self._xml = force if isinstance(force, str) else openmm.XmlSerializer.serialize(force)
+        self.period = None if period is None else float(plain(period))
+        self._context: openmm.Context | None = None
+        self._masses: list[Any] = []
+        super().__init__(name, force=self._xml, period=self.period)
+
+    def force(self, system: openmm.System) -> openmm.Force:
+        return openmm.XmlSerializer.deserialize(self._xml)
+
+    def measure(self, snapshot: Any) -> float:
+        # A force may take its weights from the masses, as centroid forces do.
+        system = getattr(snapshot.engine, "system", None)
+        if self._context is None and system is not None:
+            self._masses = list(map(system.getParticleMass, range(system.getNumParticles())))
+        return super().measure(snapshot)
+
+    def compute(self, positions: np.ndarray, box: np.ndarray | None) -> float:
+        if self._context is None:
+            system = openmm.System()
+            for mass in self._masses or [1.0] * len(positions):
+                system.addParticle(mass)
+            system.addForce(self.force(system))
+            if box is not None:
+                system.setDefaultPeriodicBoxVectors(*box)
+            platform = openmm.Platform.getPlatformByName("Reference")
+            self._context = openmm.Context(system, openmm.VerletIntegrator(1e-3), platform)
+        if box is not None:
+            self._context.setPeriodicBoxVectors(*box)
+        self._context.setPositions(positions)
+        return float(plain(self._context.getState(getEnergy=True).getPotentialEnergy()))

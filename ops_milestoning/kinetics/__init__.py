@@ -1,0 +1,1 @@
+"""From visits to rates, as plain array code. Never imports OPS."""

@@ -1,0 +1,181 @@
+"""How each method turns the legs from one milestone into weighted visits."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .labels import Face
+from .legs import (
+    APPROACH,
+    ARRIVED,
+    BIAS,
+    CROSSINGS,
+    FIRST_CROSSING,
+    FRAMES,
+    FROM_CELL,
+    LAST_CROSSING,
+    METRIC,
+    OUTCOME,
+    RESIDENCE,
+    SAMPLE,
+    SHOTS,
+    SLOWNESS,
+    SPEED,
+    TO_CELL,
+    Shots,
+)
+
+_CELL_BITS = 32
+
+
+class Weighted(NamedTuple):
+    """Visits to one milestone. Faces are codes from `face_code`; lifetimes are in frames."""
+
+    previous: np.ndarray
+    next: np.ndarray
+    frames: np.ndarray
+    weight: np.ndarray
+    sample: np.ndarray
+    mirrored: np.ndarray  # a segment read backwards, which has no stored hitting point
+
+
+Weigher = Callable[[Shots, Face], Weighted]
+
+
+def face_code(first: np.ndarray | int, second: np.ndarray | int) -> np.ndarray:
+    """One integer for the face between two cells."""
+    low, high = np.minimum(first, second), np.maximum(first, second)
+    return (low.astype(np.int64) << _CELL_BITS) + high.astype(np.int64)
+
+
+def face_from_code(code: int) -> Face:
+    return divmod(int(code), 1 << _CELL_BITS)
+
+
+def end_faces(legs: np.ndarray, home: Face) -> np.ndarray:
+    """Where each leg arrived; home for one that did not."""
+    arrived = legs[:, OUTCOME] == ARRIVED
+    return np.where(arrived, face_code(legs[:, FROM_CELL], legs[:, TO_CELL]), face_code(*home))
+
+
+def _visits(
+    before: np.ndarray | None,
+    after: np.ndarray,
+    home: Face,
+    frames: np.ndarray,
+    weight: np.ndarray,
+    mirrored: bool = False,
+) -> Weighted:
+    previous = np.full(len(after), face_code(*home)) if before is None else end_faces(before, home)
+    sample = after[:, SAMPLE].astype(np.int64)
+    flags = np.full(len(after), mirrored)
+    return Weighted(previous, end_faces(after, home), frames, weight, sample, flags)
+
+
+def classical(shots: Shots, home: Face) -> Weighted:
+    """CM: every forward leg counts once."""
+    forward = shots.forward
+    return _visits(None, forward, home, forward[:, FRAMES], np.ones(len(forward)))
+
+
+def _crossing_segments(shots: Shots) -> tuple[np.ndarray, np.ndarray]:
+    backward, forward = shots.backward, shots.forward
+    crosses = backward[:, CROSSINGS] + forward[:, CROSSINGS] > 0
+    return backward[crosses], forward[crosses]
+
+
+def lpt_published(shots: Shots, home: Face) -> Weighted:
+    """LPT-M as published: ``w = 1 / sum(1 / |v|)`` over the segment's crossings."""
+    backward, forward = _crossing_segments(shots)
+    weight = 1 / (backward[:, SLOWNESS] + forward[:, SLOWNESS])
+    frames = forward[:, FRAMES] + backward[:, LAST_CROSSING]
+    return _visits(backward, forward, home, frames, weight)
+
+
+def _frames_from_first_hit(before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    lead = np.where(
+        before[:, CROSSINGS] > 0, before[:, LAST_CROSSING] - 1, -after[:, FIRST_CROSSING]
+    )
+    return after[:, FRAMES] + lead
+
+
+def lpt(shots: Shots, home: Face) -> Weighted:
+    """LPT-M with residence weights, ``w = 1 / sum(exp(-W/kT))``, each segment read both ways."""
+    backward, forward = _crossing_segments(shots)
+    start_frame = shots.starts[forward[:, SAMPLE].astype(int), BIAS]
+    weight = 1 / (backward[:, RESIDENCE] + forward[:, RESIDENCE] - start_frame)
+    as_run = _visits(backward, forward, home, _frames_from_first_hit(backward, forward), weight)
+    mirror = _visits(
+        forward, backward, home, _frames_from_first_hit(forward, backward), weight, mirrored=True
+    )
+    return Weighted(*map(np.concatenate, zip(as_run, mirror, strict=True)))
+
+
+def _first_hit_shots(shots: Shots) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each backward shot that never recrossed, with its forward leg and its start point."""
+    backward, forward = shots.backward, shots.forward
+    forward = forward[np.searchsorted(forward[:, SAMPLE], backward[:, SAMPLE])]
+    starts = shots.starts[backward[:, SAMPLE].astype(int)]
+    hits = (starts[:, METRIC] > 0) | (forward[:, CROSSINGS] > 0)
+    return backward[hits], forward[hits], starts[hits]
+
+
+def _merge_equal_shots(visits: Weighted) -> Weighted:
+    """One row for the shots from one start point that came from the same milestone."""
+    faces, previous = np.unique(visits.previous, return_inverse=True)
+    _, first, group = np.unique(
+        visits.sample * len(faces) + previous, return_index=True, return_inverse=True
+    )
+    merged = Weighted(*(column[first] for column in visits))
+    return merged._replace(weight=np.bincount(group, visits.weight, len(first)))
+
+
+def _bayes_weight(starts: np.ndarray) -> np.ndarray:
+    """One shot's part of ``z^(-1/2) P(FHP|x)``. Restrained points need no metric factor."""
+    return 1 / (starts[:, SHOTS] * np.sqrt(np.where(starts[:, METRIC] > 0, starts[:, METRIC], 1)))
+
+
+def bi_published(shots: Shots, home: Face) -> Weighted:
+    """BI-M as published: ``w = z^(-1/2) P(FHP|x)``."""
+    backward, forward, starts = _first_hit_shots(shots)
+    visits = _visits(backward, forward, home, forward[:, FRAMES], _bayes_weight(starts))
+    return _merge_equal_shots(visits)
+
+
+def bi(shots: Shots, home: Face) -> Weighted:
+    """BI-M with the flux factor: ``w = z^(-1/2) |dM/dt| P(FHP|x)``.
+
+    For a restrained start point the flux factor is one over the residence before the
+    first hit, which tends to ``|dM/dt|`` as the restraint stiffens.
+    """
+    backward, forward, starts = _first_hit_shots(shots)
+    rigid = starts[:, METRIC] > 0
+    approach = backward[:, RESIDENCE] + forward[:, APPROACH] - starts[:, BIAS]
+    flux = np.where(rigid, starts[:, SPEED], 1 / np.where(rigid, 1, approach))
+    # A trajectory's frames lie half a frame past the surface on average; a rigid start does not.
+    frames = forward[:, FRAMES] - np.where(rigid, 0.5, forward[:, FIRST_CROSSING])
+    return _merge_equal_shots(
+        _visits(backward, forward, home, frames, flux * _bayes_weight(starts))
+    )
+
+
+class Weighing(NamedTuple):
+    """A method's name in print, and its two ways to weigh."""
+
+    title: str
+    default: Weigher
+    published: Weigher
+    improvements: str
+
+
+WEIGHINGS = {
+    "cm": Weighing("CM", classical, classical, ""),
+    "lpt": Weighing("LPT-M", lpt, lpt_published, "residence weights, reversal, two-step"),
+    "bi": Weighing("BI-M", bi, bi_published, "flux factor, two-step"),
+}
+
+
+def count_usable(method: str, shots: Shots, home: Face) -> int:
+    """The number of start points that carry weight."""
+    return len(np.unique(WEIGHINGS[method].default(shots, home).sample))

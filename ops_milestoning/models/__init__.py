@@ -1,0 +1,1 @@
+"""Ready-made systems for the demos."""

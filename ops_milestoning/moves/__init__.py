@@ -1,0 +1,1 @@
+"""Ensembles, movers, strategies, network and scheme for stock path sampling."""

@@ -1,0 +1,131 @@
+"""Path ensembles of one milestone. They tell crossings exactly as a leg does."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+import openpathsampling as paths
+
+from ..geometry.cells import locate, next_cell
+from ..geometry.milestones import Milestones
+
+
+class MilestoneEnsemble(paths.Ensemble):
+    """Paths in and around the two cells of one milestone."""
+
+    def __init__(self, milestones: Milestones, label: str) -> None:
+        super().__init__()
+        self.milestones, self.label = milestones, label
+        self._face = milestones.partition.face(label)
+
+    @property
+    def default_name(self) -> str:
+        return f"{type(self).__name__.removesuffix('Ensemble')} {self.label}"
+
+    def _str(self) -> str:
+        return f"{type(self).__name__}({self.label} of {self.milestones})"
+
+    def _inside(self, snapshot: Any) -> bool:
+        return self.milestones.cell_index(snapshot) in self._face
+
+    def _all_inside(self, frames: Any) -> bool:
+        return all(map(self._inside, frames))
+
+    def _faces(self, first: Any, second: Any) -> list[set[int]]:
+        """The faces crossed between two frames, in order."""
+        cells = self.milestones.partition.cells
+        before, after = self.milestones.values(first), self.milestones.values(second)
+        route, last = [locate(cells, before)], locate(cells, after)
+        while route[-1] != last:
+            route.append(next_cell(cells, route[-1], last, before, after))
+        return [set(step) for step in itertools.pairwise(route)]
+
+    def _crosses(self, frames: Any) -> bool:
+        return any(set(self._face) in self._faces(*pair) for pair in itertools.pairwise(frames))
+
+
+class FirstHitEnsemble(MilestoneEnsemble):
+    """A forward leg: every frame lies in the milestone's two cells, except the last."""
+
+    def __call__(self, trajectory: Any, trusted: Any = None, candidate: bool = False) -> bool:
+        return (
+            len(trajectory) > 1
+            and not self._inside(trajectory[-1])
+            and self._all_inside(trajectory[:-1])
+        )
+
+    def can_append(self, trajectory: Any, trusted: bool = False) -> bool:
+        return self._all_inside(trajectory[-1:] if trusted else trajectory)
+
+    def can_prepend(self, trajectory: Any, trusted: bool = False) -> bool:
+        return len(trajectory) < 2 or self._all_inside(trajectory[: 1 if trusted else -1])
+
+
+class BackwardShotEnsemble(MilestoneEnsemble):
+    """A path that stays in one of the two cells until its last frame.
+
+    Run from a reversed snapshot, it ends on recrossing the milestone or on reaching another.
+    """
+
+    def _in_one_cell(self, frames: Any) -> bool:
+        cells = set(map(self.milestones.cell_index, frames))
+        return len(cells) <= 1 and cells <= set(self._face)
+
+    def __call__(self, trajectory: Any, trusted: Any = None, candidate: bool = False) -> bool:
+        return (
+            len(trajectory) > 1
+            and not self._in_one_cell(trajectory[-2:])
+            and self._in_one_cell(trajectory[:-1])
+        )
+
+    def can_append(self, trajectory: Any, trusted: bool = False) -> bool:
+        return self._in_one_cell(trajectory[-2:] if trusted else trajectory)
+
+    def can_prepend(self, trajectory: Any, trusted: bool = False) -> bool:
+        end = min(2, len(trajectory) - 1) if trusted else -1
+        return len(trajectory) < 2 or self._in_one_cell(trajectory[:end])
+
+    def recrossed(self, trajectory: Any) -> bool:
+        """Whether a path of this ensemble ended on its own milestone."""
+        return self._faces(trajectory[-2], trajectory[-1])[0] == set(self._face)
+
+
+class LPTSegmentEnsemble(MilestoneEnsemble):
+    """A whole segment: it enters the two cells, crosses the milestone, and leaves them."""
+
+    def __call__(self, trajectory: Any, trusted: Any = None, candidate: bool = False) -> bool:
+        return (
+            len(trajectory) > 2
+            and not self._inside(trajectory[0])
+            and not self._inside(trajectory[-1])
+            and self._all_inside(trajectory[1:-1])
+            and self._crosses(trajectory)
+        )
+
+    def can_append(self, trajectory: Any, trusted: bool = False) -> bool:
+        return len(trajectory) < 2 or self._all_inside(trajectory[-1 if trusted else 1 :])
+
+    def can_prepend(self, trajectory: Any, trusted: bool = False) -> bool:
+        return len(trajectory) < 2 or self._all_inside(trajectory[: 1 if trusted else -1])
+
+    def strict_can_append(self, trajectory: Any, trusted: bool = False) -> bool:
+        return not np.any(list(map(self._inside, trajectory[:1]))) and self.can_append(
+            trajectory, trusted
+        )
+
+    def strict_can_prepend(self, trajectory: Any, trusted: bool = False) -> bool:
+        return not np.any(list(map(self._inside, trajectory[-1:]))) and self.can_prepend(
+            trajectory, trusted
+        )
+
+
+class StartPointEnsemble(MilestoneEnsemble):
+    """Any path: it carries a milestone's Markov chain of start points in its first frame."""
+
+    def __call__(self, trajectory: Any, trusted: Any = None, candidate: bool = False) -> bool:
+        return len(trajectory) == 1
+
+    def can_append(self, trajectory: Any, trusted: bool = False) -> bool:
+        return len(trajectory) == 0
+
+    can_prepend = can_append

@@ -1,0 +1,48 @@
+"""A set of milestones with its reactant and product, as an OPS network."""
+
+from typing import Any
+
+import openpathsampling as paths
+
+from ..errors import MilestoningError
+from ..geometry.milestones import Milestones
+from ..geometry.states import bounding_labels
+from ..kinetics.labels import Face, as_labels, check_ends, label_of, parse_label
+
+
+class MilestoningNetwork(paths.TransitionNetwork):
+    """The question to answer: from which milestones to which.
+
+    Parameters
+    ----------
+    milestones
+        `LevelMilestones` or `VoronoiMilestones`.
+    reactant, product
+        A label, a list of labels, or an OPS state volume, which stands for the
+        milestones on its edge.
+    """
+
+    def __init__(self, milestones: Milestones, reactant: Any, product: Any) -> None:
+        super().__init__()
+        if not isinstance(milestones, Milestones):
+            raise MilestoningError("milestones must be LevelMilestones or VoronoiMilestones")
+        self.milestones = milestones
+        self.reactant = self._labels(reactant, "reactant")
+        self.product = self._labels(product, "product")
+        check_ends(self.reactant, self.product)
+        self.special_ensembles: dict[str, Any] = {}
+        self.transitions: dict[Any, Any] = {}
+
+    def _labels(self, state: Any, role: str) -> tuple[str, ...]:
+        if isinstance(state, paths.Volume):
+            return tuple(bounding_labels(state, self.milestones))
+        faces = map(self.milestones.partition.face, as_labels(state, role))
+        return tuple(map(label_of, faces))
+
+    @property
+    def end_faces(self) -> list[Face]:
+        return [parse_label(label) for label in (*self.reactant, *self.product)]
+
+    def to_dict(self) -> dict[str, Any]:
+        ends = {"reactant": list(self.reactant), "product": list(self.product)}
+        return {"milestones": self.milestones, **ends}

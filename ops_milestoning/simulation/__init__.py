@@ -1,0 +1,1 @@
+"""The batch simulator: planning work, running it and storing it."""

@@ -1,0 +1,58 @@
+"""Checks that come before any expensive work."""
+
+import logging
+from typing import Any
+
+import numpy as np
+from openmm import unit
+
+from ..dynamics.backend import Backend
+from ..dynamics.methods import Method
+from ..errors import MilestoningError
+
+logger = logging.getLogger(__name__)
+
+
+def check_method(backend: Backend, method: Method) -> list[str]:
+    """Refuse dynamics that cannot be reversed soundly; returns the doubts that remain."""
+    if backend.irreversible and method.first_pass.needs_reversal:
+        raise MilestoningError(
+            f"this method runs trajectories backwards, but {backend.irreversible}. Use "
+            "LangevinMiddleIntegrator or a symmetric splitting, or a forward method such as ExM"
+        )
+    return list(backend.cautions)
+
+
+def _check_units(backend: Backend, values: np.ndarray) -> None:
+    partition = backend.milestones.partition
+    for cv, value, points in zip(backend.milestones.cvs, values, partition.points.T, strict=True):
+        own_unit, largest = getattr(cv, "unit", None), np.abs(points).max()
+        if own_unit == unit.radian and largest > 2 * np.pi + 1e-6:
+            raise MilestoningError(
+                f"CV {cv.name!r} is in radians, but its milestones reach {largest:g}: "
+                "multiply them by unit.degree"
+            )
+        if own_unit == unit.nanometer and points.min() > 5 * value and points.min() > value + 1:
+            raise MilestoningError(
+                f"CV {cv.name!r} is {value:.3g} nm in the initial snapshot, but its milestones "
+                f"begin at {points.min():g} nm: if they are in angstrom, multiply by unit.angstrom"
+            )
+
+
+def check_start(backend: Backend, snapshot: Any) -> np.ndarray:
+    """The CVs evaluate, agree with the back end's own reading, and fit the milestones' units."""
+    milestones = backend.milestones
+    state = backend.state_of(snapshot)
+    if not np.isfinite(state).all():
+        raise MilestoningError("the initial snapshot holds NaN or infinite values")
+    rebuilt = backend.snapshot_of(state)
+    milestones.cell_index(rebuilt)
+    expected, own = milestones.values(rebuilt), backend.values(state[None])[0]
+    errors = np.abs(milestones.partition.offset(expected, own))
+    if not (errors < 1e-3 * (1 + np.abs(expected))).all():
+        raise MilestoningError(
+            f"CV {milestones.cvs[int(np.argmax(errors))].name!r} has another value in the "
+            "dynamics than on the snapshot: is a group of atoms split across the periodic box?"
+        )
+    _check_units(backend, expected * milestones.partition.scales)
+    return state

@@ -1,0 +1,81 @@
+"""Running the tasks of stored plans, each as soon as what it starts from is stored."""
+
+import logging
+import time
+from collections import Counter, defaultdict, deque
+from collections.abc import Callable
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
+
+import numpy as np
+
+from ..errors import MilestoningError
+from ..storage.records import Archive, Meta, Record
+from ..storage.writing import Writer
+from .tasks import Inputs
+from .workers import Pool
+
+logger = logging.getLogger(__name__)
+_TRIES = 4
+
+
+def unfinished_tasks(archive: Archive) -> list[Meta]:
+    plans = archive.of_kind("plan")
+    return [task for _, plan in plans for task in plan["tasks"] if task["key"] not in archive.metas]
+
+
+def _parent_states(archive: Archive, task: Meta) -> Inputs:
+    """The resampled hitting points of a restart, which its plan lists by batch and row."""
+    plan = task["plan"]
+    parents = archive.array(plan, "picks")[slice(*task["rows"])]
+    keys = archive.metas[plan]["batches"]
+    runs = np.split(parents, np.flatnonzero(np.diff(parents[:, 0])) + 1)
+    hits = [archive.array(keys[run[0, 0]], "hits")[run[:, 1]] for run in runs]
+    return {"hits": np.concatenate(hits), "parents": parents[:, 2:]}
+
+
+def _inputs(archive: Archive, task: Meta) -> Inputs:
+    if task["kind"] == "restart":
+        return _parent_states(archive, task)
+    rows = slice(*task.get("rows", [None]))
+    return {name: archive.array(task["source"], name)[rows] for name in task["arrays"]}
+
+
+def _was_lost(error: BaseException) -> bool:
+    return isinstance(error, BrokenExecutor) or type(error).__name__ == "KilledWorker"
+
+
+def run_tasks(writer: Writer, pool: Pool, tasks: list[Meta], done: Callable[[Meta], None]) -> None:
+    """A task that is lost with its worker is run again as it was, with the same random stream."""
+    archive, ready, blocked = writer.archive, deque(), defaultdict(list)
+    for task in tasks:
+        source = task.get("source")
+        (ready if source is None or source in archive.metas else blocked[source]).append(task)
+    flying: dict[Future[Record], Meta] = {}
+    losses: Counter[str] = Counter()
+    slots, asked = 0, -np.inf
+    try:
+        while ready or flying:
+            if time.monotonic() > asked + 2:
+                slots, asked = pool.slots(), time.monotonic()
+            while ready and len(flying) < slots:
+                task = ready.popleft()
+                flying[pool.submit(task, _inputs(archive, task))] = task
+            for future in wait(flying, timeout=2, return_when=FIRST_COMPLETED).done:
+                task, error = flying.pop(future), future.exception()
+                if error is not None and _was_lost(error):
+                    losses[task["key"]] += 1
+                    if losses[task["key"]] == _TRIES:
+                        raise MilestoningError(
+                            f"workers died {_TRIES} times on batch {task['key']}; check their "
+                            "memory. Finished batches are kept: run the same command again"
+                        ) from error
+                    logger.warning("A worker died; batch %s is run again.", task["key"])
+                    ready.appendleft(task)
+                    continue
+                record = future.result()
+                writer.add(record)
+                ready.extend(blocked.pop(record.key, ()))
+                done(record.meta)
+    finally:
+        for future in flying:
+            future.cancel()

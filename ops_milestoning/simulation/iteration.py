@@ -1,0 +1,1 @@
+check_same_iteration=plan_iteration=None

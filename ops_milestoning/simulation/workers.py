@@ -1,0 +1,148 @@
+"""Sending a study to workers, and running tasks there. They need no shared file system."""
+
+import io
+import os
+import pickle
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor, Future
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import cloudpickle
+import loky
+import openpathsampling as paths
+from openpathsampling.netcdfplus import LoaderProxy, StorableObject
+
+from ..dynamics.choice import choose_backend
+from ..dynamics.methods import Method
+from ..dynamics.settings import StartSampling
+from ..errors import MilestoningError
+from ..storage.records import Meta, Record
+from . import long_tasks, tasks
+
+RUNNERS = {
+    "seed": tasks.seed_milestone,
+    "shots": tasks.shoot,
+    "umbrella": tasks.shoot_given,
+    "restart": tasks.restart,
+    "walk": long_tasks.walk,
+}
+# Workers share the cores; a thread pool in each would only fight for them.
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "OPENMM_CPU_THREADS"), "1")
+
+
+class Recipe(NamedTuple):
+    """All that a worker needs to build its `Job`."""
+
+    backend_arguments: dict[str, Any]
+    method: Method
+    starts: StartSampling
+    seed: int
+    max_frames: int
+
+
+def _rebuild(kind: Any, contents: dict[str, Any]) -> Any:
+    return kind.from_dict(contents)
+
+
+class _Pickler(cloudpickle.Pickler):
+    """OPS objects do not pickle, but each can describe itself."""
+
+    def reducer_override(self, thing: Any) -> Any:
+        if not isinstance(thing, StorableObject) or isinstance(thing, type):
+            return super().reducer_override(thing)
+        if type(thing) is LoaderProxy:
+            thing = thing.__subject__
+        contents = thing.to_dict()
+        if isinstance(thing, paths.CallableCV) and type(thing).args()[2] in contents:
+            contents[type(thing).args()[2]] = thing.cv_callable
+        return _rebuild, (type(thing), contents)
+
+
+def pack(recipe: Recipe) -> bytes:
+    buffer = io.BytesIO()
+    try:
+        _Pickler(buffer).dump(recipe)
+        pickle.loads(buffer.getvalue())
+    except (pickle.PickleError, TypeError, AttributeError, KeyError) as error:
+        raise MilestoningError(
+            f"the engine or a CV cannot be rebuilt from its to_dict() on a worker ({error}): "
+            "mend that, or run with workers=1"
+        ) from error
+    return buffer.getvalue()
+
+
+def run_on(job: tasks.Job, task: Meta, inputs: tasks.Inputs) -> Record:
+    job.begin(task["key"])
+    return RUNNERS[task["kind"]](job, task, inputs)
+
+
+_jobs: dict[bytes, tasks.Job] = {}
+# Engines and their global random generators are not safe in two threads.
+_one_at_a_time = threading.Lock()
+
+
+def run_packed(packed: bytes, task: Meta, inputs: tasks.Inputs) -> Record:
+    with _one_at_a_time:
+        if packed not in _jobs:
+            _jobs.clear()
+            arguments, *rest = pickle.loads(packed)
+            _jobs[packed] = tasks.Job(choose_backend(**arguments), *rest)
+        return run_on(_jobs[packed], task, inputs)
+
+
+def _die_with(parent: int) -> None:
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the coordinator's to handle
+    threading.Thread(target=watch, daemon=True).start()
+
+
+class Pool(NamedTuple):
+    """``submit`` runs a task somewhere; ``slots`` says how many are worth having in flight."""
+
+    submit: Callable[[Meta, tasks.Inputs], Future[Record]]
+    slots: Callable[[], int]
+
+
+def in_process(job: tasks.Job) -> Pool:
+    def submit(task: Meta, inputs: tasks.Inputs) -> Future[Record]:
+        future: Future[Record] = Future()
+        future.set_result(run_on(job, task, inputs))
+        return future
+
+    return Pool(submit, lambda: 1)
+
+
+@contextmanager
+def local_processes(packed: bytes, workers: int) -> Iterator[Pool]:
+    def executor(**options: Any) -> Any:
+        # loky needs no __main__ guard in the user's script, and replaces a broken pool.
+        environment = {name: os.environ.get(name, value) for name, value in _ONE_THREAD.items()}
+        return loky.get_reusable_executor(
+            workers, timeout=60, initializer=_die_with, initargs=(os.getpid(),), env=environment,
+            **options,
+        )  # fmt: skip
+
+    try:
+        yield Pool(lambda *task: executor().submit(run_packed, packed, *task), lambda: 2 * workers)
+    except BaseException:
+        executor().shutdown(wait=False, kill_workers=True)
+        raise
+
+
+def on_executor(packed: bytes, executor: Any, workers: int | None) -> Pool:
+    """Any standard executor, or a Dask client."""
+    slots: Callable[[], int] = lambda: 2 * (workers or 32)  # noqa: E731
+    if hasattr(executor, "get_executor"):
+        client, executor = executor, executor.get_executor(pure=False)
+        slots = lambda: 3 * max(len(client.nthreads()), 1)  # noqa: E731
+    if not isinstance(executor, Executor):
+        raise MilestoningError("executor must be a concurrent.futures.Executor or a Dask client")
+    return Pool(lambda *task: executor.submit(run_packed, packed, *task), slots)

@@ -1,0 +1,100 @@
+"""Records in a group of their own inside a netCDF file. Reading them runs no stored code."""
+
+import json
+import mmap
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import netCDF4
+import numpy as np
+
+from .records import FORMAT_VERSION, Meta, Record, check_version, damaged
+
+GROUP = "ops_milestoning"
+_CHUNK_NUMBERS = 16384
+_NARROW = 16
+
+
+def open_dataset(path: Path) -> Any:
+    """Read-only. A file that another process holds open is read through memory, past its lock."""
+    try:
+        try:
+            return netCDF4.Dataset(path)
+        except OSError:
+            with path.open("rb") as file:
+                image = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+            return netCDF4.Dataset("image", memory=image)
+    except (OSError, ValueError, RuntimeError) as error:
+        raise damaged(str(path), error) from error
+
+
+class NetcdfStore:
+    """Arrays of one name are stacked in one variable; the index says which rows are whose."""
+
+    def __init__(self, dataset: Any, name: str) -> None:
+        self.dataset, self.name = dataset, name
+        self._index: dict[str, Meta] = {}
+        if GROUP in dataset.groups:
+            group = dataset.groups[GROUP]
+            check_version(group.format_version, name)
+            try:
+                entries = [json.loads(text) for text in group["records"][:]]
+            except (RuntimeError, ValueError) as error:
+                raise damaged(name, error) from error
+            self._index = {entry["key"]: entry for entry in entries}
+
+    def metas(self) -> dict[str, Meta]:
+        return {key: entry["meta"] for key, entry in self._index.items()}
+
+    def array(self, key: str, name: str) -> np.ndarray:
+        start, stop = self._index[key]["rows"][name]
+        variable = self.dataset.groups[GROUP][name]
+        variable.set_auto_mask(False)
+        try:
+            return variable[start:stop] if stop > start else np.empty((0, variable.shape[1]))
+        except RuntimeError as error:
+            raise damaged(self.name, error) from error
+
+    def record(self, key: str) -> Record:
+        entry = self._index[key]
+        return Record(key, entry["meta"], {name: self.array(key, name) for name in entry["rows"]})
+
+    def _group(self) -> Any:
+        if GROUP not in self.dataset.groups:
+            group = self.dataset.createGroup(GROUP)
+            group.format_version = FORMAT_VERSION
+            group.createDimension("record", None)
+            group.createVariable("records", str, ("record",), chunksizes=(256,))
+        return self.dataset.groups[GROUP]
+
+    def _append(self, name: str, array: np.ndarray) -> list[int]:
+        group, width = self._group(), array.shape[1]
+        if name not in group.variables:
+            sizes = {f"{name}_row": None, f"{name}_column": width}
+            for dimension, size in sizes.items():
+                group.createDimension(dimension, size)
+            # A table compresses well column by column; states are read row by row.
+            chunk = (_CHUNK_NUMBERS, 1) if width < _NARROW else (_CHUNK_NUMBERS // width + 1, width)
+            group.createVariable(
+                name, array.dtype, tuple(sizes), zlib=True, complevel=1, fletcher32=True,
+                chunksizes=chunk,
+            ).set_var_chunk_cache(size=1 << 23)  # fmt: skip
+        start = group[name].shape[0]
+        if len(array):
+            group[name][start : start + len(array)] = array
+        return [start, start + len(array)]
+
+    def extend(self, records: Iterable[Record]) -> None:
+        """Arrays reach the disk before the index that points to them."""
+        entries = [
+            {"key": key, "meta": meta, "rows": {n: self._append(n, a) for n, a in arrays.items()}}
+            for key, meta, arrays in records
+        ]
+        if entries:
+            index = self._group()["records"]
+            self.dataset.sync()
+            start = index.shape[0]
+            index[start : start + len(entries)] = np.array(list(map(json.dumps, entries)), object)
+            self.dataset.sync()
+            self._index.update({entry["key"]: entry for entry in entries})

@@ -1,0 +1,69 @@
+"""Opening a study for reading, from a file name or an open OPS storage, without OPS."""
+
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import netCDF4
+
+from ..errors import MilestoningError
+from .netcdf_store import NetcdfStore, open_dataset
+from .records import Archive, Store, damaged
+from .sqlite_store import SqliteStore
+
+SUFFIXES = (".nc", ".db")
+
+
+def is_open_storage(source: Any) -> bool:
+    return isinstance(source, netCDF4.Dataset) or hasattr(source, "simulation_classes")
+
+
+def path_of(source: Any) -> Path:
+    if isinstance(source, (str, os.PathLike)):
+        return Path(source)
+    if not is_open_storage(source):
+        raise MilestoningError(f"expected a file name or an OPS storage, not {source!r}")
+    return Path(source.filename if isinstance(source, netCDF4.Dataset) else source.backend.filename)
+
+
+def journal_of(path: Path) -> Path:
+    return path.with_name(path.name + ".journal")
+
+
+def is_netcdf(source: Any) -> bool:
+    if is_open_storage(source):
+        return isinstance(source, netCDF4.Dataset)
+    return path_of(source).suffix.lower() == ".nc"
+
+
+def open_main(source: Any, stack: ExitStack) -> NetcdfStore | SqliteStore:
+    """The store inside the file itself."""
+    path = path_of(source)
+    if isinstance(source, netCDF4.Dataset) and source.isopen():
+        return NetcdfStore(source, str(path))
+    if not path.is_file():
+        raise MilestoningError(f"there is no file {path}")
+    if path.stat().st_size == 0:
+        raise damaged(str(path), ValueError("it is empty"))
+    if is_netcdf(source):
+        return NetcdfStore(stack.enter_context(open_dataset(path)), str(path))
+    store = SqliteStore(path)
+    stack.callback(store.close)
+    return store
+
+
+@contextmanager
+def open_archive(source: Any) -> Iterator[tuple[Archive, NetcdfStore | SqliteStore]]:
+    """Every finished batch, also while a run is writing or after it was killed."""
+    path = path_of(source)
+    with ExitStack() as stack:
+        stores: list[Store] = []
+        # The journal comes first: a run that ends now moves its records into the file.
+        if is_netcdf(source) and journal_of(path).exists():
+            journal = SqliteStore(journal_of(path))
+            stack.callback(journal.close)
+            stores.append(journal)
+        main = open_main(source, stack)
+        yield Archive(str(path), [main, *stores]), main

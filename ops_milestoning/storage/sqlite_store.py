@@ -1,0 +1,96 @@
+"""Records in two SQLite tables: inside a SimStore file, or as the journal of a netCDF file."""
+
+import io
+import json
+import sqlite3
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..errors import MilestoningError
+from .records import FORMAT_VERSION, STUDY, Meta, Record, check_version, damaged
+
+_RECORDS, _ARRAYS = "ops_milestoning_records", "ops_milestoning_arrays"
+
+
+def _pack(array: np.ndarray) -> bytes:
+    buffer = io.BytesIO()
+    np.save(buffer, np.asfortranarray(array), allow_pickle=False)
+    # Coordinates are noise to a compressor; only the checksum is worth its time.
+    is_dense = np.count_nonzero(array[:64] % 1) > 0.9 * array[:64].size
+    return zlib.compress(buffer.getbuffer(), 0 if is_dense else 1)
+
+
+class SqliteStore:
+    """Each `add` is one transaction, so a kill or a full disk leaves whole records only."""
+
+    def __init__(self, path: Path | None, create: bool = False) -> None:
+        self.name = str(path or "memory")
+        place = "file::memory:" if path is None else path.absolute().as_uri()
+        try:
+            mode = "rwc" if create else "rw"
+            self._connection = sqlite3.connect(f"{place}?mode={mode}", uri=True, timeout=120)
+        except sqlite3.Error as error:
+            raise MilestoningError(f"cannot open {self.name}: {error}") from error
+
+    def query(self, statement: str, *arguments: Any) -> list[Any]:
+        try:
+            return self._connection.execute(statement, arguments).fetchall()
+        except sqlite3.Error as error:
+            raise damaged(self.name, error) from error
+
+    def has_table(self, name: str) -> bool:
+        return bool(self.query("SELECT 1 FROM sqlite_master WHERE name = ?", name))
+
+    def metas(self) -> dict[str, Meta]:
+        if not self.has_table(_RECORDS):
+            return {}
+        metas = {k: json.loads(text) for k, text in self.query(f"SELECT key, meta FROM {_RECORDS}")}
+        if STUDY in metas:
+            check_version(metas[STUDY].get("format_version", FORMAT_VERSION), self.name)
+        return metas
+
+    def _unpack(self, data: bytes) -> np.ndarray:
+        try:
+            array = np.load(io.BytesIO(zlib.decompress(data)), allow_pickle=False)
+        except (zlib.error, ValueError) as error:
+            raise damaged(self.name, error) from error
+        return np.ascontiguousarray(array)
+
+    def array(self, key: str, name: str) -> np.ndarray:
+        rows = self.query(f"SELECT data FROM {_ARRAYS} WHERE key = ? AND name = ?", key, name)
+        return self._unpack(rows[0][0])
+
+    def record(self, key: str) -> Record:
+        ((meta,),) = self.query(f"SELECT meta FROM {_RECORDS} WHERE key = ?", key)
+        rows = self.query(f"SELECT name, data FROM {_ARRAYS} WHERE key = ?", key)
+        return Record(key, json.loads(meta), {name: self._unpack(data) for name, data in rows})
+
+    def add(self, *records: Record) -> None:
+        run = self._connection.execute
+        try:
+            with self._connection:
+                run("BEGIN IMMEDIATE")
+                run(f"CREATE TABLE IF NOT EXISTS {_RECORDS} (key TEXT PRIMARY KEY, meta TEXT)")
+                run(
+                    f"CREATE TABLE IF NOT EXISTS {_ARRAYS} "
+                    "(key TEXT, name TEXT, data BLOB, PRIMARY KEY (key, name))"
+                )
+                for key, meta, arrays in records:
+                    run(f"INSERT INTO {_RECORDS} VALUES (?, ?)", (key, json.dumps(meta)))
+                    for name, array in arrays.items():
+                        run(f"INSERT INTO {_ARRAYS} VALUES (?, ?, ?)", (key, name, _pack(array)))
+        except sqlite3.OperationalError as error:
+            raise cannot_write(self.name, error) from error
+
+    def close(self) -> None:
+        self._connection.close()
+
+
+def cannot_write(name: str, error: BaseException) -> MilestoningError:
+    return MilestoningError(
+        f"cannot write {name} ({getattr(error, 'strerror', None) or error}). Finished batches "
+        "are kept: make room on the disk, or allow writing, and run the same command again"
+    )

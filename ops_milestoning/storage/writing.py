@@ -1,0 +1,172 @@
+"""Writing a study so that a kill at any moment loses only the batches in flight.
+
+SQLite commits each batch whole. HDF5 cannot promise that, so the batches of a netCDF file
+go to a journal beside it, and at the end into a copy that replaces the file in one step.
+"""
+
+import os
+import shutil
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import filelock
+import netCDF4
+
+from ..errors import MilestoningError
+from .netcdf_store import NetcdfStore
+from .reading import SUFFIXES, is_netcdf, is_open_storage, journal_of, open_main, path_of
+from .records import STUDY, Archive, Record, differences
+from .sqlite_store import SqliteStore, cannot_write
+
+
+class Writer:
+    def __init__(self, archive: Archive, store: SqliteStore) -> None:
+        self.archive, self._store = archive, store
+
+    def add(self, *records: Record) -> None:
+        self._store.add(*records)
+        for record in records:
+            self.archive.note(record, self._store)
+
+
+def check_target(target: Any) -> None:
+    path = path_of(target)
+    if is_open_storage(target):
+        if target.mode == "r" or (isinstance(target, netCDF4.Dataset) and not target.isopen()):
+            raise MilestoningError(f"the storage {path} must be open for writing")
+    elif path.suffix.lower() not in SUFFIXES:
+        raise MilestoningError(f"the output {path} must end in .nc or .db")
+    elif not path.parent.is_dir():
+        raise MilestoningError(f"the folder {path.parent} for the output does not exist")
+
+
+def check_same_study(archive: Archive, header: dict[str, Any]) -> None:
+    if STUDY not in archive.metas:
+        raise MilestoningError(
+            f"{archive.name} exists and holds no milestoning run: choose another output file"
+        )
+    for part in ("study", "run"):
+        if changed := differences(archive.header[part], header[part]):
+            raise MilestoningError(
+                f"{archive.name} holds a different study; they differ in: {changed}. "
+                "Choose another output file"
+            )
+
+
+@contextmanager
+def _exclusive(path: Path) -> Iterator[None]:
+    lock = filelock.FileLock(path.with_name(path.name + ".lock"), timeout=0)
+    try:
+        lock.acquire()
+    except filelock.Timeout:
+        raise MilestoningError(f"another run is writing {path}: wait for it to end") from None
+    except OSError as error:
+        raise cannot_write(str(path), error) from error
+    try:
+        yield
+    finally:
+        with suppress(OSError):
+            os.unlink(lock.lock_file)
+        lock.release()
+
+
+@contextmanager
+def _replacing(path: Path) -> Iterator[Path]:
+    """A scratch name whose file takes the place of ``path`` only once it is whole."""
+    scratch = path.with_name(path.name + ".partial")
+    for stale in (scratch, scratch.with_name(scratch.name + "-journal")):
+        stale.unlink(missing_ok=True)
+    try:
+        yield scratch
+        with scratch.open("rb+") as file:
+            os.fsync(file.fileno())
+        scratch.replace(path)
+    except (OSError, RuntimeError) as error:
+        raise cannot_write(str(path), error) from error
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def _save_objects(storage: Any, objects: Sequence[Any]) -> None:
+    try:
+        for thing in objects:
+            storage.save(thing)
+    except RuntimeWarning as error:  # how OPS refuses a second CV of one name
+        raise MilestoningError(f"OPS cannot store this study: {error}") from error
+    storage.sync_all()
+
+
+def _create(path: Path, objects: Sequence[Any], first: Sequence[Record]) -> None:
+    import openpathsampling as paths
+
+    with _replacing(path) as scratch:
+        if is_netcdf(path):
+            storage = paths.Storage(str(scratch), "w")
+        else:
+            from openpathsampling.experimental.storage import Storage
+
+            storage = Storage(str(scratch), "w")
+        try:
+            _save_objects(storage, objects)
+            storage.tags["initial_snapshot"] = objects[0]
+            if is_netcdf(path):
+                NetcdfStore(storage, str(path)).extend(first)
+        finally:
+            storage.close()
+        if not is_netcdf(path):
+            store = SqliteStore(scratch)
+            store.add(*first)
+            store.close()
+
+
+def _fold_journal(target: Any, journal: SqliteStore, known: set[str]) -> None:
+    path, new = path_of(target), sorted(journal.metas().keys() - known)
+    if new and is_open_storage(target):
+        NetcdfStore(target, str(path)).extend(map(journal.record, new))
+    elif new:
+        with _replacing(path.resolve()) as scratch:
+            shutil.copy(path, scratch)
+            with netCDF4.Dataset(scratch, "a") as dataset:
+                NetcdfStore(dataset, str(path)).extend(map(journal.record, new))
+    journal.close()
+    journal_of(path).unlink()
+
+
+@contextmanager
+def open_writer(
+    target: Any, header: dict[str, Any], objects: Sequence[Any], first: Callable[[], list[Record]]
+) -> Iterator[Writer]:
+    """Start or continue a study. ``objects`` (the snapshot first) and ``first()`` start a new one."""
+    path = path_of(target)
+    with _exclusive(path.resolve()), ExitStack() as stack:
+        has_journal = is_netcdf(target) and journal_of(path).exists()
+        if has_journal:
+            journal = SqliteStore(journal_of(path))
+            stack.callback(journal.close)
+            if journal.metas():
+                check_same_study(Archive(journal.name, [journal]), header)
+        if not is_open_storage(target) and not path.exists():
+            _create(path, objects, first())
+        main = open_main(target, stack)
+        if is_open_storage(target) and not main.metas():
+            _save_objects(target, objects)
+            main.extend(first()) if isinstance(main, NetcdfStore) else main.add(*first())
+        check_same_study(Archive(str(path), [main]), header)
+        if isinstance(main, SqliteStore):
+            yield Writer(Archive(str(path), [main]), main)
+            return
+        if not has_journal:
+            journal = SqliteStore(journal_of(path), create=True)
+            stack.callback(journal.close)
+        if not journal.metas():
+            journal.add(main.record(STUDY))
+        try:
+            yield Writer(Archive(str(path), [main, journal]), journal)
+        except BaseException:
+            # The first error is the one to report; the journal keeps the batches either way.
+            with suppress(MilestoningError):
+                _fold_journal(target, journal, set(main.metas()))
+            raise
+        _fold_journal(target, journal, set(main.metas()))
