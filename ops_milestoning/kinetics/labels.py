@@ -29,7 +29,8 @@ def parse_label(label: str) -> Face:
 
 def natural_order(label: str) -> list[tuple[int, str]]:
     """Sort key that puts ``2_3`` before ``10_11``."""
-    return [(int(digits or 0), text) for digits, text in re.findall(r"(\d+)|(\D+)", label)]
+    parts = re.findall(r"([0-9]{1,18})|([^0-9]+)", label)
+    return [*((int(digits or 0), text) for digits, text in parts), (-1, label)]
 
 
 def as_labels(labels: Labels, role: str) -> tuple[str, ...]:

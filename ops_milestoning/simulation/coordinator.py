@@ -18,11 +18,6 @@ logger = logging.getLogger(__name__)
 _TRIES = 4
 
 
-def unfinished_tasks(archive: Archive) -> list[Meta]:
-    plans = archive.of_kind("plan")
-    return [task for _, plan in plans for task in plan["tasks"] if task["key"] not in archive.metas]
-
-
 def _parent_states(archive: Archive, task: Meta) -> Inputs:
     """The resampled hitting points of a restart, which its plan lists by batch and row."""
     plan = task["plan"]

@@ -6,7 +6,7 @@ from ..dynamics.methods import LocalIteration, Method, OnePass
 from ..dynamics.settings import check_count, check_positive
 from ..errors import MilestoningError
 from .allocation import plan_adaptive
-from .iteration import check_same_iteration, plan_iteration
+from .iteration import plan_iteration
 from .long_planning import plan_walks
 from .planning import Plan, Planner
 
@@ -41,7 +41,6 @@ class Goal:
     def next_plan(self, planner: Planner) -> Plan | None:
         if isinstance(self.method, LocalIteration):
             assert self.samples is not None
-            check_same_iteration(planner.archive, self.method)
             return planner.up_to(self.samples) or plan_iteration(
                 planner, self.method, self.samples, self.iterations, self.budget
             )

@@ -29,8 +29,9 @@ from ..storage.sqlite_store import SqliteStore
 from ..storage.writing import Writer, check_same_study, check_target, open_writer
 from . import workers
 from .checks import check_method, check_start
-from .coordinator import run_tasks, unfinished_tasks
+from .coordinator import run_tasks
 from .goals import Goal
+from .iteration import check_same_iteration
 from .planning import Planner
 from .progress import Reporter
 from .tasks import Job, carried
@@ -166,9 +167,10 @@ class MilestoningSimulation(paths.PathSimulator):
         with self._pool() as pool, self._writer(header) as writer, reporter:
             archive = writer.archive
             self._check_cvs_unchanged(archive)
+            check_same_iteration(archive, self.method)
             reporter.begin(archive, self.seed)
             self.run_hooks("before_simulation", sim=self, n_steps=n_steps)
-            tasks = unfinished_tasks(archive)
+            tasks = archive.unfinished_tasks
             while True:
                 reporter.plan(archive, tasks)
                 run_tasks(writer, pool, tasks, reporter.done)

@@ -76,6 +76,11 @@ class Archive:
         return iter(sorted(found, key=lambda item: item[0]))
 
     @property
+    def unfinished_tasks(self) -> list[Meta]:
+        plans = self.of_kind("plan")
+        return [task for _, plan in plans for task in plan["tasks"] if task["key"] not in self.metas]
+
+    @property
     def force_evaluations(self) -> int:
         return sum(meta.get("cost", 0) for meta in self.metas.values())
 

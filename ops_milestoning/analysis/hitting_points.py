@@ -1,0 +1,83 @@
+"""Stored hitting points with their weights, and their resampling for an iteration."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..kinetics.chain import ratio
+from ..kinetics.labels import Face, parse_label
+from ..kinetics.model import Model
+from ..kinetics.sensitivity import row_flux
+from ..kinetics.sequences import codes_of
+from .study import Study, Traced
+
+
+class HittingPoints(NamedTuple):
+    """Points on one milestone: where each is stored, its weight, and its table of parents."""
+
+    batch: np.ndarray
+    row: np.ndarray
+    weight: np.ndarray
+    parents: np.ndarray
+
+    def resample(self, count: int, rng: np.random.Generator) -> "HittingPoints":
+        """Systematic resampling, which adds less noise than independent draws."""
+        edges = np.cumsum(self.weight)
+        picks = np.searchsorted(edges, (np.arange(count) + rng.random()) / count * edges[-1])
+        picks = np.minimum(picks, len(edges) - 1)
+        return HittingPoints(self.batch[picks], self.row[picks], np.ones(count), self.parents[picks])
+
+
+def hitting_points(traced: Traced, model: Model, flux: np.ndarray) -> dict[Face, HittingPoints]:
+    """The points on each milestone, given each visit's ``flux``.
+
+    A segment read backwards has no stored point: those that share its transition take its flux.
+    """
+    visits, batch, row, has_hit = traced.take(model.rows)
+    link = np.unique(visits.milestone * np.int64(len(visits.labels)) + visits.next, return_inverse=True)[1]
+    scale = ratio(np.bincount(link, flux), np.bincount(link, flux * has_hit))
+    weight = np.nan_to_num(flux * has_hit * scale[link]) * (visits.next != visits.milestone)
+    parents = np.column_stack([codes_of(visits.labels)[visits.milestone], visits.stratum, visits.sample])
+    order = np.lexsort((row, batch, visits.next))
+    order = order[weight[order] > 0]
+    return {
+        parse_label(visits.labels[visits.next[rows[0]]]): HittingPoints(
+            batch[rows], row[rows], weight[rows] / weight[rows].sum(), parents[rows]
+        )
+        for rows in np.split(order, np.flatnonzero(np.diff(visits.next[order])) + 1)
+        if len(rows)
+    }
+
+
+def equilibrium_points(study: Study) -> dict[Face, HittingPoints]:
+    """The equilibrium first-hit distribution: where equilibrium visits to the neighbours end."""
+    traced = study.first_pass()
+    model = study.model(traced, as_published=False)
+    visits = model.visits
+    per_weight = ratio(model.chain.equilibrium_flux[:, 0], visits.per_milestone(visits.weight))
+    return hitting_points(traced, model, visits.weight * per_weight[visits.milestone])
+
+
+class Iterate(NamedTuple):
+    """The latest iteration's model, and the points from which the next one would start."""
+
+    model: Model
+    points: dict[Face, HittingPoints]
+
+
+def latest_iterate(study: Study, threshold: float | None, as_published: bool) -> Iterate:
+    """Points are given for the milestones whose first-pass R is below the threshold."""
+    first = study.first_pass(as_published)
+    first_model = study.model(first, as_published)
+    first_model.check_connected()
+    traced = study.iterated(first, first_model)
+    model = first_model if traced is first else study.model(traced, as_published)
+    model.check_connected()
+    shares = dict(zip(first_model.labels, first_model.chain.share_from_reactant[:, 0], strict=True))
+    chosen = {
+        parse_label(label)
+        for label, share in shares.items()
+        if label not in study.product and (threshold is None or share < threshold)
+    }
+    points = hitting_points(traced, model, row_flux(model.chain, model.visits))
+    return Iterate(model, {face: found for face, found in points.items() if face in chosen})

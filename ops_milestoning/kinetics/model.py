@@ -1,0 +1,127 @@
+"""A kinetic model: the chain that the visits give, and its resampled copies."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from ..errors import DisconnectedError
+from .chain import Chain, ratio
+from .labels import check_ends, listing
+from .resampling import Blocks, interval, make_blocks
+from .sensitivity import influence
+from .states import StateSpace
+from .visits import Visits
+
+Quantity = Callable[[Chain], np.ndarray]
+_NUMBERS_AT_ONCE = 1.5e7
+
+
+class Model:
+    """Any quantity of a `Chain` can be evaluated, with its interval.
+
+    Attributes
+    ----------
+    rows
+        The rows of the given visits that were used, which are `visits`.
+    dead_ends
+        For each milestone without data, the trajectories left out because they end there.
+    """
+
+    def __init__(
+        self, visits: Visits, reactant: Sequence[str], product: Sequence[str], two_step: bool
+    ) -> None:
+        check_ends(reactant, product)
+        ends = visits.mask(reactant, "reactant"), visits.mask(product, "product")
+        usable = np.flatnonzero(visits.weight > 0)
+        visits = visits if len(usable) == len(visits) else visits.take(usable)
+        keep, self.dead_ends = visits.without_dead_ends(ends[1])
+        self.rows, self.visits = usable[keep], visits if keep.all() else visits.take(keep)
+        if not keep.any():
+            names = {*reactant, *self.dead_ends}
+            raise DisconnectedError(
+                f"no sampled trajectory leads on to the product {listing(product)}: sample "
+                f"{listing(names)}",
+                sorted(names),
+            )
+        self.labels, self.two_step = visits.labels, two_step
+        self.space = StateSpace(self.visits, *ends, two_step)
+        weight = self.visits.weight
+        self._summands = weight, weight * self.visits.lifetime
+        sums = (np.bincount(self.space.kind_of_row, part)[:, None] for part in self._summands)
+        self.chain = Chain(self.space, *sums)
+
+    def check_connected(self) -> None:
+        self.space.check_connected(self.dead_ends)
+
+    @property
+    def mfpt(self) -> float:
+        return float(self.chain.mfpt[0])
+
+    @cached_property
+    def influence(self) -> np.ndarray:
+        if not self.mfpt > 0:
+            return np.zeros(len(self.visits))
+        return influence(self.chain, self.visits)
+
+    @cached_property
+    def blocks(self) -> Blocks:
+        return make_blocks(self.visits, self.influence)
+
+    @property
+    def relative_error(self) -> float:
+        """The standard error of ln(MFPT), to first order."""
+        return float(np.sqrt(self.blocks.variances(self.influence).sum()))
+
+    @cached_property
+    def variances(self) -> np.ndarray:
+        """Each milestone's own part of the variance of ln(MFPT)."""
+        count = len(self.labels)
+        cells, cell = np.unique(self.blocks.of_row * count + self.visits.milestone, return_inverse=True)
+        return np.bincount(cells % count, np.bincount(cell, self.influence) ** 2, count)
+
+    @cached_property
+    def correlation_times(self) -> np.ndarray:
+        per_row = self.blocks.correlation[self.blocks.stratum_of_row]
+        ones = np.ones(len(self.visits))
+        return ratio(self.visits.per_milestone(per_row), self.visits.per_milestone(ones))
+
+    @cached_property
+    def effective_samples(self) -> np.ndarray:
+        """Kish's ``(sum w)^2 / sum w^2`` over whole samples."""
+        visits = self.visits
+        if visits.count.max() > 1:
+            return visits.per_milestone(visits.count)
+        order = np.lexsort((visits.sample, visits.stratum, visits.milestone))
+        columns = (visits.sample, visits.stratum, visits.milestone)
+        opens = np.any([np.diff(column[order], prepend=-1) != 0 for column in columns], axis=0)
+        weight = np.add.reduceat(visits.weight[order], np.flatnonzero(opens))
+        sums = [np.bincount(visits.milestone[order][opens], weight**p, len(self.labels)) for p in (1, 2)]
+        return np.nan_to_num(ratio(sums[0] ** 2, sums[1]))
+
+    @cached_property
+    def _replicates(self) -> list[Chain]:
+        space, blocks = self.space, self.blocks
+        shape, places = (space.n_kinds, blocks.counts.sum()), (space.kind_of_row, blocks.of_row)
+        tables = [sparse.csr_array((part, places), shape) for part in self._summands]
+        product = space.states_of(space.product)
+        size = max(space.order(space.surely_absorbed(product), product).size, shape[1], space.size)
+        total = 1000 if space.size < 100 else 400 if space.size < 1000 else 200
+        chunks = int(np.ceil(total / np.clip(_NUMBERS_AT_ONCE // size, 1, total)))
+        # A fixed seed: the same file always gives the same interval.
+        rng, each = np.random.default_rng(0), total // chunks
+        draws = (blocks.draw(rng, each) for _ in range(chunks))
+        return [Chain(space, tables[0] @ draw, tables[1] @ draw) for draw in draws]
+
+    @cached_property
+    def _widening(self) -> float:
+        return self.blocks.widening(self.influence)
+
+    def evaluate(self, quantity: Quantity, scale: str = "log") -> np.ndarray:
+        """The estimate and the two ends of its 95 % interval, along a new first axis."""
+        estimate = quantity(self.chain)[..., 0]
+        if np.isnan(estimate).all() or self.blocks.counts.max() < 2:
+            return np.stack([estimate, estimate * np.nan, estimate * np.nan])
+        replicates = np.concatenate([quantity(chain) for chain in self._replicates], axis=-1)
+        return np.stack([estimate, *interval(estimate, replicates, scale, self._widening)])

@@ -1,0 +1,51 @@
+"""Net flux from reactant to product, and the routes that carry it."""
+
+import heapq
+from collections.abc import Iterator
+
+import numpy as np
+
+from .chain import Chain
+
+Links = dict[int, dict[int, float]]
+
+
+def net_flux(chain: Chain) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """(from, to, flux): passages that take a link, less those that take it backwards."""
+    source, target, flux = chain.reactive_flux
+    codes, opposite = (a * chain.space.n_milestones + b for a, b in ((source, target), (target, source)))
+    place = np.minimum(np.searchsorted(codes, opposite), len(codes) - 1)
+    return source, target, flux - np.where((codes[place] == opposite)[:, None], flux[place], 0)
+
+
+def _widest_path(links: Links, starts: np.ndarray, goals: np.ndarray) -> tuple[list[int], float]:
+    queue = [(-np.inf, int(start), int(start)) for start in np.flatnonzero(starts)]
+    came_from: dict[int, int] = {}
+    while queue:
+        negative_width, node, parent = heapq.heappop(queue)
+        if node in came_from:
+            continue
+        came_from[node] = parent
+        if goals[node]:
+            path = [node]
+            while came_from[path[-1]] != path[-1]:
+                path.append(came_from[path[-1]])
+            return path[::-1], -negative_width
+        for other, flux in links.get(node, {}).items():
+            heapq.heappush(queue, (max(negative_width, -flux), other, node))
+    return [], 0.0
+
+
+def dominant_pathways(chain: Chain) -> Iterator[tuple[list[int], float]]:
+    """Routes by falling share: the one with the widest bottleneck, then the widest of the rest."""
+    links: Links = {}
+    for source, target, flux in zip(*net_flux(chain), strict=True):
+        if flux[0] > 0:
+            links.setdefault(int(source), {})[int(target)] = float(flux[0])
+    while True:
+        path, width = _widest_path(links, chain.space.reactant, chain.space.product)
+        if width < 1e-9:
+            return
+        yield path, width
+        for source, target in zip(path, path[1:], strict=False):  # noqa: RUF007
+            links[source][target] -= width
