@@ -36,7 +36,7 @@ class Milestones(paths.Volume):
         """The CVs of a snapshot, each divided by its scale."""
         values = np.empty(len(self.cvs))
         for axis, cv in enumerate(self.cvs):
-            value = _evaluate(cv, snapshot)
+            value = evaluate(cv, snapshot)
             if not isinstance(value, float):
                 value = plain(value)
                 if value.size != 1:
@@ -82,7 +82,7 @@ class Milestones(paths.Volume):
         return f"{type(self).__name__}({cvs}, {json.dumps(self.partition.describe())})"
 
 
-def _evaluate(cv: Any, snapshot: Any) -> Any:
+def evaluate(cv: Any, snapshot: Any) -> Any:
     """Skip the caches where we can: they cost more than a step, and SimStore's never shrinks."""
     if hasattr(cv, "measure"):
         return cv.measure(snapshot)

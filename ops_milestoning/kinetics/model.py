@@ -25,6 +25,8 @@ class Model:
     ----------
     rows
         The rows of the given visits that were used, which are `visits`.
+    samples
+        The trajectories given for each milestone, used or not.
     dead_ends
         For each milestone without data, the trajectories left out because they end there.
     """
@@ -34,6 +36,7 @@ class Model:
     ) -> None:
         check_ends(reactant, product)
         ends = visits.mask(reactant, "reactant"), visits.mask(product, "product")
+        self.samples = visits.per_milestone(visits.count)
         usable = np.flatnonzero(visits.weight > 0)
         visits = visits if len(usable) == len(visits) else visits.take(usable)
         keep, self.dead_ends = visits.without_dead_ends(ends[1])

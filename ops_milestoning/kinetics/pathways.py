@@ -1,6 +1,7 @@
 """Net flux from reactant to product, and the routes that carry it."""
 
 import heapq
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -47,5 +48,17 @@ def dominant_pathways(chain: Chain) -> Iterator[tuple[list[int], float]]:
         if width < 1e-9:
             return
         yield path, width
-        for source, target in zip(path, path[1:], strict=False):  # noqa: RUF007
+        for source, target in itertools.pairwise(path):
             links[source][target] -= width
+
+
+def route_shares(chain: Chain, routes: list[list[int]]) -> np.ndarray:
+    """What each route in turn can carry of the net flux that the earlier ones left."""
+    source, target, flux = net_flux(chain)
+    row_of = {link: row for row, link in enumerate(zip(source.tolist(), target.tolist(), strict=True))}
+    shares = []
+    for route in routes:
+        rows = [row_of[link] for link in itertools.pairwise(route)]
+        shares.append(np.maximum(flux[rows].min(axis=0), 0))
+        flux[rows] -= shares[-1]
+    return np.array(shares)

@@ -120,20 +120,26 @@ def in_process(job: tasks.Job) -> Pool:
     return Pool(submit, lambda: 1)
 
 
+_live: list[Any] = []
+
+
 @contextmanager
 def local_processes(packed: bytes, workers: int) -> Iterator[Pool]:
-    def executor(**options: Any) -> Any:
+    def executor() -> Any:
         # loky needs no __main__ guard in the user's script, and replaces a broken pool.
         environment = {name: os.environ.get(name, value) for name, value in _ONE_THREAD.items()}
-        return loky.get_reusable_executor(
-            workers, timeout=60, initializer=_die_with, initargs=(os.getpid(),), env=environment,
-            **options,
-        )  # fmt: skip
+        _live[:] = [
+            loky.get_reusable_executor(
+                workers, timeout=60, initializer=_die_with, initargs=(os.getpid(),), env=environment
+            )
+        ]
+        return _live[0]
 
     try:
         yield Pool(lambda *task: executor().submit(run_packed, packed, *task), lambda: 2 * workers)
     except BaseException:
-        executor().shutdown(wait=False, kill_workers=True)
+        while _live:
+            _live.pop().shutdown(wait=True, kill_workers=True)
         raise
 
 
@@ -146,3 +152,9 @@ def on_executor(packed: bytes, executor: Any, workers: int | None) -> Pool:
     if not isinstance(executor, Executor):
         raise MilestoningError("executor must be a concurrent.futures.Executor or a Dask client")
     return Pool(lambda *task: executor.submit(run_packed, packed, *task), slots)
+
+
+def release_local_processes() -> None:
+    """Idle workers wait a minute for another run; this frees their memory now."""
+    while _live:
+        _live.pop().shutdown(wait=True)

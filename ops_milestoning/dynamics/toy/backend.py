@@ -29,9 +29,7 @@ class CompiledBackend(Backend):
         self.codec = SnapshotCodec(template, engine)
         self.frame_time = self.model.dt * self.model.steps_per_frame
         self.kt, self.steps_per_frame = self.model.kt, self.model.steps_per_frame
-        partition = milestones.partition
-        flat = not (partition.are_levels or partition.periods.any())
-        self._reach = 0.5 / partition.distances if flat else np.zeros_like(partition.distances)
+        self._reach = 0.5 / milestones.partition.distances + np.eye(len(self.cells.points))
 
     def state_of(self, snapshot: Any) -> np.ndarray:
         return self.codec.pack(snapshot)
@@ -57,9 +55,7 @@ class CompiledBackend(Backend):
         return self.rng.integers(2**64, size=count, dtype=np.uint64)
 
     def _workspace(self) -> tuple[Any, ...]:
-        lanes = make_lanes(self.model)
-        lanes.radius_squared[:] = np.inf
-        return self.model, self.cells, self._reach, lanes
+        return self.model, self.cells, self._reach, make_lanes(self.model, self.cells)
 
     def run_legs(
         self, states: np.ndarray, home: Restraint, max_frames: int, until_recrossing: bool = False

@@ -1,15 +1,14 @@
 """Legs and long trajectories on the lanes. Each leg has its own random stream."""
 
-import math
-
 import numpy as np
 
 from ...compiling import compiled
 from ...geometry.cells import Cells
 from ...kinetics.legs import FRAMES, OUTCOME, RESIDENCE, UNFINISHED
 from ..leg import FRAME, WALKER, Restraint, note_arrivals, note_change, open_leg
-from .lanes import LANES, Lanes, advance, is_finite, load, look_up, refresh_forces, retire, save
+from .lanes import LANES, Lanes, advance, is_finite, load, look_up, park, refresh_forces, retire, save
 from .model import ToyModel
+from .vector_math import prefer_wide_vectors
 
 
 @compiled
@@ -26,6 +25,7 @@ def run_legs(
     until_recrossing: bool,
 ) -> bool:
     """Fill ``legs`` and replace ``states`` by the last ones. False if a value was not finite."""
+    prefer_wide_vectors()
     active = waiting = clock = deadline = np.int64(0)
     while True:
         loaded = False
@@ -37,7 +37,7 @@ def run_legs(
                 lanes.job[active], lanes.started[active] = waiting, clock
                 active, loaded = active + 1, True
             else:
-                lanes.radius_squared[active] = math.inf
+                park(model, lanes, active)
             waiting += 1
         if active == 0:
             return True
@@ -85,6 +85,7 @@ def walk(
 
     Returns the number of arrivals, and whether all values stayed finite.
     """
+    prefer_wide_vectors()
     active = len(states)
     count = clock = np.int64(0)
     for lane in range(active):

@@ -12,7 +12,9 @@ from .model import ToyModel
 from .vector_math import STREAM_STEP, U32, U64, exp, normal_pair, prefer_wide_vectors, scramble
 
 LANES = 64
-_VECTOR = 8
+_MARGIN = 1 + 1e-9
+# One pass of a vectorised loop covers 32 lanes, and costs as much as 10 run one by one.
+_VECTOR, _FEW = 32, 10
 
 
 class Lanes(NamedTuple):
@@ -26,9 +28,11 @@ class Lanes(NamedTuple):
     stream: np.ndarray
     values: np.ndarray
     previous: np.ndarray
-    # A ball in CV space that lies inside the lane's cell: no look-up is needed within it.
+    # A ball in CV space, cut off at the nearest face, lies inside the lane's cell: no look-up
+    # is needed while |s - centre|^2 < radius_squared and (s - centre) . slope < 1.
     centre: np.ndarray
     radius_squared: np.ndarray
+    slope: np.ndarray
     has_left: np.ndarray
     residence: np.ndarray
     cell: np.ndarray
@@ -36,9 +40,10 @@ class Lanes(NamedTuple):
     started: np.ndarray
     before: np.ndarray
     after: np.ndarray
+    squares: np.ndarray
 
 
-def make_lanes(model: ToyModel) -> Lanes:
+def make_lanes(model: ToyModel, cells: Cells) -> Lanes:
     size, width = len(model.axes), len(model.cv_axes)
 
     def block(*rows: int, dtype: type = float) -> np.ndarray:
@@ -48,7 +53,7 @@ def make_lanes(model: ToyModel) -> Lanes:
         start = -spare.ctypes.data % 64 // spare.itemsize
         return spare[start : start + count].reshape(*rows, LANES)
 
-    return Lanes(
+    lanes = Lanes(
         x=block(size),
         v=block(size),
         force=block(size),
@@ -59,6 +64,7 @@ def make_lanes(model: ToyModel) -> Lanes:
         previous=block(width),
         centre=block(width),
         radius_squared=block(),
+        slope=block(width),
         has_left=block(dtype=np.int64),
         residence=block(),
         cell=block(dtype=np.int64),
@@ -66,7 +72,10 @@ def make_lanes(model: ToyModel) -> Lanes:
         started=block(dtype=np.int64),
         before=np.zeros(width),
         after=np.zeros(width),
+        squares=np.zeros(len(cells.points)),
     )
+    lanes.radius_squared[:] = np.inf
+    return lanes
 
 
 @compiled
@@ -84,6 +93,7 @@ def draw_noise(stream: np.ndarray, bits: np.ndarray, noise: np.ndarray, count: i
 
 @inlined
 def _forces(model: ToyModel, x: np.ndarray, force: np.ndarray, count: int) -> None:
+    prefer_wide_vectors()
     size = len(model.axes)
     for i in range(size):
         for lane in range(count):
@@ -115,6 +125,7 @@ def _forces(model: ToyModel, x: np.ndarray, force: np.ndarray, count: int) -> No
 @inlined
 def _step(model: ToyModel, lanes: Lanes, count: int) -> None:
     """One integration step, with one force evaluation."""
+    prefer_wide_vectors()
     draw_noise(lanes.stream, lanes.bits, lanes.noise, count)
     dt, damping = model.dt, model.damping
     for i in range(len(model.axes)):
@@ -139,6 +150,7 @@ def _step(model: ToyModel, lanes: Lanes, count: int) -> None:
 
 @inlined
 def _add_residence(model: ToyModel, cells: Cells, home: Restraint, lanes: Lanes, count: int) -> None:
+    prefer_wide_vectors()
     values, residence, inverse = lanes.values, lanes.residence, 1 / home.width
     if cells.are_levels:
         level, period = level_between(cells, home.low, home.high), cells.periods[0]
@@ -160,6 +172,7 @@ def _add_residence(model: ToyModel, cells: Cells, home: Restraint, lanes: Lanes,
 
 @inlined
 def _any_left(model: ToyModel, lanes: Lanes, count: int) -> bool:
+    prefer_wide_vectors()
     values, previous, centre, x = lanes.values, lanes.previous, lanes.centre, lanes.x
     for k in range(len(model.cv_axes)):
         row, shift = model.cv_matrix[k], model.cv_shift[k]
@@ -168,18 +181,20 @@ def _any_left(model: ToyModel, lanes: Lanes, count: int) -> bool:
             for i in range(len(model.axes)):
                 value += row[i] * x[i, lane]
             previous[k, lane], values[k, lane] = values[k, lane], value
-    total = 0
+    total, slope, radius_squared = 0, lanes.slope, lanes.radius_squared
     for lane in range(count):
-        distance = 0.0
+        distance = rise = 0.0
         for k in range(len(model.cv_axes)):
-            distance += (values[k, lane] - centre[k, lane]) ** 2
-        has_left = np.int64(not distance < lanes.radius_squared[lane])  # also true of a NaN
+            moved = values[k, lane] - centre[k, lane]
+            distance += moved * moved
+            rise += moved * slope[k, lane]
+        has_left = np.int64(not ((distance < radius_squared[lane]) & (rise < 1)))  # or is NaN
         lanes.has_left[lane] = has_left
         total += has_left
     return total > 0
 
 
-@compiled
+@inlined
 def advance(
     model: ToyModel, cells: Cells, home: Restraint, lanes: Lanes, active: int, limit: int
 ) -> int:
@@ -188,7 +203,7 @@ def advance(
     Residence is summed over the frames that are left behind, unless the width is infinite.
     """
     prefer_wide_vectors()
-    count = (active + _VECTOR - 1) // _VECTOR * _VECTOR
+    count = active if active < _FEW else (active + _VECTOR - 1) // _VECTOR * _VECTOR
     for frame in range(limit):
         if home.width < math.inf:
             _add_residence(model, cells, home, lanes, count)
@@ -199,31 +214,78 @@ def advance(
     return limit
 
 
-@compiled
+@inlined
+def _bound_by_levels(cells: Cells, lanes: Lanes, lane: int) -> int:
+    value, nearest, second = lanes.after[0], math.inf, math.inf
+    for level in range(len(cells.points)):
+        ahead = wrap(cells.points[level, 0] - value, cells.periods[0])
+        second = min(second, max(abs(ahead), abs(nearest)))
+        nearest = ahead if abs(ahead) < abs(nearest) else nearest
+    if cells.periods[0] > 0:
+        second = min(second, cells.periods[0] - abs(nearest))
+    lanes.slope[0, lane], lanes.radius_squared[lane] = _MARGIN / nearest, (second / _MARGIN) ** 2
+    return locate(cells, lanes.after)
+
+
+@inlined
+def _bound_by_faces(model: ToyModel, cells: Cells, reach: np.ndarray, lanes: Lanes, lane: int) -> int:
+    points, squares, cell, own = cells.points, lanes.squares, 0, math.inf
+    for anchor in range(len(points)):
+        square = 0.0
+        for k in range(len(model.cv_axes)):
+            square += (lanes.after[k] - points[anchor, k]) ** 2
+        squares[anchor] = square
+        if square < own:
+            cell, own = anchor, square
+    squares[cell], other, nearest, second = math.inf, 0, math.inf, math.inf
+    for anchor in range(len(points)):
+        distance = (squares[anchor] - own) * reach[cell, anchor]
+        second = min(second, max(distance, nearest))
+        if distance < nearest:
+            other, nearest = anchor, distance
+    scale = 2 * _MARGIN / (squares[other] - own)
+    for k in range(len(model.cv_axes)):
+        lanes.slope[k, lane] = scale * (points[other, k] - points[cell, k])
+    lanes.radius_squared[lane] = (second / _MARGIN) ** 2
+    return cell
+
+
+@inlined
+def _bound_by_images(cells: Cells, lanes: Lanes, lane: int) -> int:
+    """Faces bend at the edge of a period, but the triangle inequality still holds."""
+    cell, other = locate(cells, lanes.after), math.inf
+    for anchor in range(len(cells.points)):
+        if anchor != cell:
+            other = min(other, squared_distance(cells, anchor, lanes.after))
+    radius = (math.sqrt(other) - math.sqrt(squared_distance(cells, cell, lanes.after))) / 2
+    lanes.radius_squared[lane] = (radius / _MARGIN) ** 2
+    return cell
+
+
+@inlined
 def look_up(model: ToyModel, cells: Cells, reach: np.ndarray, lanes: Lanes, lane: int) -> int:
-    """The lane's cell, with a new ball inside it; fills ``before`` and ``after``.
+    """The lane's cell, with new bounds inside it; fills ``before`` and ``after``.
 
     ``reach[a, b]`` is 1 / (2 |anchor a - anchor b|).
     """
-    after = lanes.after
+    is_periodic = False
     for k in range(len(model.cv_axes)):
         lanes.before[k] = lanes.previous[k, lane]
-        after[k] = lanes.centre[k, lane] = lanes.values[k, lane]
-    cell, radius = locate(cells, after), math.inf
+        lanes.after[k] = lanes.centre[k, lane] = lanes.values[k, lane]
+        is_periodic |= cells.periods[k] > 0
     if cells.are_levels:
-        for level in range(len(cells.points)):
-            radius = min(radius, abs(wrap(after[0] - cells.points[level, 0], cells.periods[0])))
-    else:
-        own = squared_distance(cells, cell, after)
-        for anchor in range(len(cells.points)):
-            if anchor != cell:
-                other = squared_distance(cells, anchor, after)
-                if reach[cell, anchor] > 0:
-                    radius = min(radius, (other - own) * reach[cell, anchor])
-                else:  # periodic images: the triangle inequality still holds
-                    radius = min(radius, 0.5 * (math.sqrt(other) - math.sqrt(own)))
-    lanes.radius_squared[lane] = radius * radius * (1 - 1e-9)
-    return cell
+        return _bound_by_levels(cells, lanes, lane)
+    if is_periodic:
+        return _bound_by_images(cells, lanes, lane)
+    return _bound_by_faces(model, cells, reach, lanes, lane)
+
+
+@inlined
+def park(model: ToyModel, lanes: Lanes, lane: int) -> None:
+    """An idle lane still moves, but never asks for a look-up."""
+    lanes.radius_squared[lane] = math.inf
+    for k in range(len(model.cv_axes)):
+        lanes.slope[k, lane] = 0.0
 
 
 @inlined
@@ -234,7 +296,7 @@ def is_finite(model: ToyModel, lanes: Lanes, lane: int) -> bool:
     return size < 1e100
 
 
-@compiled
+@inlined
 def load(model: ToyModel, lanes: Lanes, lane: int, state: np.ndarray, stream: np.uint64) -> None:
     """Put a state in a lane; the caller then calls `refresh_forces`."""
     size = len(model.axes)
@@ -261,7 +323,7 @@ def save(model: ToyModel, lanes: Lanes, lane: int, state: np.ndarray) -> None:
         state[i], state[size + i] = lanes.x[i, lane], lanes.v[i, lane]
 
 
-@compiled
+@inlined
 def retire(model: ToyModel, lanes: Lanes, lane: int, last: int) -> None:
     """Move the last active lane into a finished one, and park the last."""
     for i in range(len(model.axes)):
@@ -269,8 +331,9 @@ def retire(model: ToyModel, lanes: Lanes, lane: int, last: int) -> None:
         lanes.force[i, lane] = lanes.force[i, last]
     for k in range(len(model.cv_axes)):
         lanes.values[k, lane], lanes.centre[k, lane] = lanes.values[k, last], lanes.centre[k, last]
+        lanes.slope[k, lane] = lanes.slope[k, last]
     lanes.stream[lane], lanes.residence[lane] = lanes.stream[last], lanes.residence[last]
     lanes.cell[lane], lanes.job[lane] = lanes.cell[last], lanes.job[last]
     lanes.started[lane] = lanes.started[last]
     lanes.radius_squared[lane] = lanes.radius_squared[last]
-    lanes.radius_squared[last] = math.inf
+    park(model, lanes, last)

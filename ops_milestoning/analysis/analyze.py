@@ -1,0 +1,144 @@
+"""The one entry to analysis, whatever the data."""
+
+import itertools
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..errors import DisconnectedError, MilestoningError
+from ..kinetics.labels import Labels, as_labels, check_ends
+from ..kinetics.visits import join_visits
+from ..storage.scmiles import read_scmiles
+from ..storage.tables import Table, read_table, table_from_frame
+from .estimates import Estimate, Question, from_study, from_visits
+from .findings import Finding
+from .result import Result
+from .sources import as_sources, is_study, open_study
+
+
+def _table(source: Any) -> Table:
+    if hasattr(source, "columns"):
+        return table_from_frame(source)
+    if not isinstance(source, (str, os.PathLike)) or Path(source).suffix.lower() == ".npy":
+        raise MilestoningError("a long trajectory needs milestones, levels or anchors")
+    return read_scmiles(Path(source)) if Path(source).is_dir() else read_table(Path(source))
+
+
+def _from_tables(sources: Sequence[Any], ask: Callable[[], Question]) -> Estimate:
+    tables = list(map(_table, sources))
+    question = ask()
+    if question.subset is not None:
+        raise MilestoningError("only a long trajectory can be analysed with fewer milestones")
+    for (i, first), (j, second) in itertools.combinations(enumerate(tables), 2):
+        names = f"{sources[i]} and {sources[j]}"
+        if first.time_unit != second.time_unit:
+            raise MilestoningError(f"{names} do not name the same unit of time")
+        if all(np.array_equal(getattr(first.visits, c), getattr(second.visits, c)) for c in ("lifetime", "next")):
+            raise MilestoningError(f"{names} hold the same samples: leave one out")
+    visits = join_visits([table.visits for table in tables])
+    visits = replace(visits, stratum=visits.milestone, sample=np.arange(len(visits)))
+    estimate = from_visits("Milestoning of imported trajectories", visits, question)
+    notes = [Finding("input", note, "Check that this is meant.") for t in tables for note in t.notes]
+    name = estimate.name + " (two-step)" * estimate.model.two_step
+    return replace(estimate, name=name, time_unit=tables[0].time_unit, findings=tuple(notes))
+
+
+def analyze(
+    source: Any,
+    reactant: Labels | None = None,
+    product: Labels | None = None,
+    *,
+    as_published: bool = False,
+    subset: Labels | None = None,
+    partial: bool = False,
+    milestones: Any = None,
+    levels: Any = None,
+    anchors: Any = None,
+    periods: Any = None,
+    scales: Any = None,
+    cvs: Sequence[Any] | None = None,
+    topology: Any = None,
+    timestep: float | None = None,
+    time_unit: str | None = None,
+) -> Result:
+    """The MFPT and all that goes with it. Reading our own files runs no code stored in them.
+
+    Parameters
+    ----------
+    source
+        A file name, open storage or simulation; a table, pandas table or ScMiles folder; a
+        long trajectory as a file, array or OPS trajectory; or a list of one of these kinds.
+    reactant, product
+        Labels. Our own files know theirs.
+    as_published
+        Use the paper's formulas unchanged.
+    subset
+        Long trajectories only: use just these milestones, beside reactant and product.
+    partial
+        For a disconnected network, return what is known, with ``mfpt`` None, and do not raise.
+    milestones
+        For a long trajectory: milestones, or a network, which also names the two ends.
+    levels, anchors, periods, scales
+        For a long trajectory, instead of ``milestones``: plain numbers in the file's units.
+    cvs
+        Which columns of a series, which CVs of an OPS file, or what to measure in an MDTraj
+        file, as in ``"dihedral:4,6,8,14"``.
+    topology
+        For MDTraj files.
+    timestep
+        The time of one step, frame or unit of the series' clock.
+    time_unit
+        A name for the unit of time, where the data give none.
+
+    Raises
+    ------
+    MilestoningError
+        For bad input; its subclass `DisconnectedError` names the milestones to sample.
+    """
+    sources, network = as_sources(source), milestones
+
+    def ask(known: Any = network) -> Question:
+        ends = []
+        for role, given in (("reactant", reactant), ("product", product)):
+            if (given := getattr(known, role, None) if given is None else given) is None:
+                raise MilestoningError(f"these data do not say which milestone is the {role}: give --{role}")
+            ends.append(as_labels(given, role))
+        check_ends(*ends)
+        kept = None if subset is None else as_labels(subset, "subset") if subset else ()
+        return Question(ends[0], ends[1], as_published, kept)
+
+    def reopen(use: Callable[[Any], Any]) -> Any:
+        with open_study(sources) as study:
+            return use(study)
+
+    if any(given is not None for given in (milestones, levels, anchors)):
+        from .trajectories import SeriesOptions, from_trajectories  # loads numba
+
+        cells = getattr(milestones, "milestones", milestones)
+        cvs = [cvs] if isinstance(cvs, str) else cvs
+        options = SeriesOptions(cells, levels, anchors, periods, scales, cvs, topology, timestep)
+        estimate = from_trajectories(sources, options, ask())
+    elif any(given is not None for given in (periods, scales, cvs, topology, timestep)):
+        raise MilestoningError("periods, scales, CVs, a topology and a timestep need levels or anchors")
+    elif all(map(is_study, sources)):
+        estimate = reopen(lambda study: from_study(study, ask(study), reopen))
+    elif any(map(is_study, sources)):
+        raise MilestoningError("OPS files and tables cannot be analysed together")
+    else:
+        estimate = _from_tables(sources, ask)
+    if time_unit is not None:
+        if estimate.time_unit not in (None, time_unit):
+            raise MilestoningError(f"these data count time in {estimate.time_unit}, not in {time_unit}")
+        estimate = replace(estimate, time_unit=time_unit)
+    try:
+        estimate.model.check_connected()
+    except DisconnectedError as error:
+        if not partial:
+            raise
+        text = str(error)
+        return Result(estimate, Finding("disconnected", f"{text[0].upper()}{text[1:]}.", "Sample there."))
+    return Result(estimate)

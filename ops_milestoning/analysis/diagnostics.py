@@ -1,0 +1,168 @@
+"""Checks on a result, in plain words, each with what to do next."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..kinetics.convergence import has_settled
+from ..kinetics.labels import listing
+from ..kinetics.model import Model
+from .estimates import Estimate
+from .findings import Finding
+
+LOW_R = 0.8
+FEW_FRAMES = 10
+FEW_SAMPLES = 30
+MEMORY_RATIO = 1.5
+LONG_CORRELATION = 3.0
+WIDE_ERROR = 0.5
+
+
+def _where(model: Model, mask: np.ndarray) -> str:
+    return listing(np.array(model.labels)[mask])
+
+
+def _matters(model: Model) -> np.ndarray:
+    """Milestones that a tenth of the passages go through; an error on the others is small."""
+    if not model.mfpt > 0:
+        return model.visits.per_milestone(model.visits.count) > 0
+    source, _, flux = model.chain.reactive_flux
+    return np.bincount(source, flux[:, 0], len(model.labels)) > 0.1
+
+
+def _dead_ends(estimate: Estimate) -> Iterator[Finding]:
+    if ends := estimate.model.dead_ends:
+        text = (
+            f"{sum(ends.values())} trajectories end on a milestone with no data of its own "
+            f"({listing(ends)}) and are left out, which biases the MFPT."
+        )
+        yield Finding("dead ends", text, "Sample those milestones too.")
+
+
+def _legs(estimate: Estimate) -> Iterator[Finding]:
+    total = sum(tally["legs"] for tally in estimate.tallies.values())
+
+    def counted(name: str) -> tuple[int, str]:
+        counts = {label: tally[name] for label, tally in estimate.tallies.items() if tally[name]}
+        return sum(counts.values()), listing(counts)
+
+    count, where = counted("unfinished")
+    if count:
+        text = (
+            f"{count} of {total} legs (on {where}) reached the length limit unfinished. Their "
+            "time is counted, but where they would have ended is not known."
+        )
+        yield Finding("unfinished", text, "Raise max_frames and run into a new file.")
+    count, where = counted("skipped")
+    if count:
+        text = (
+            f"{count} of {total} legs (on {where}) skipped a cell between two frames; each face "
+            "on the straight line between them counts as crossed."
+        )
+        advice = "Check the cell more often or widen the cells if this is more than about 1 %."
+        yield Finding("skipped cells", text, advice, is_warning=count > 0.01 * total)
+    count, _ = counted("unusable")
+    if count:
+        text = f"{count} start points led to no first hit of their milestone and have weight zero."
+        yield Finding("unusable starts", text, "Nothing; the weights allow for it.", False)
+
+
+def _short_lifetimes(estimate: Estimate, matters: np.ndarray) -> Iterator[Finding]:
+    model = estimate.model
+    if estimate.frame_time and estimate.transitions is None:
+        short = matters & (model.chain.milestone_lifetime[:, 0] < FEW_FRAMES * estimate.frame_time)
+        if short.any():
+            text = (
+                f"Lifetimes on {_where(model, short)} are under {FEW_FRAMES} frames, so crossings "
+                "between frames are missed and times are coarse."
+            )
+            yield Finding("short lifetimes", text, "Use fewer steps a frame, or fewer milestones.")
+
+
+def _sampling(estimate: Estimate, matters: np.ndarray) -> Iterator[Finding]:
+    model = estimate.model
+    if estimate.transitions is not None:
+        if estimate.transitions < 10:
+            text = f"The MFPT rests on {estimate.transitions} transition(s)."
+            yield Finding("few transitions", text, "Run longer, or shoot from the milestones.")
+        return
+    if (thin := matters & (model.effective_samples < FEW_SAMPLES)).any():
+        text = (
+            f"The effective sample size on {_where(model, thin)} is under {FEW_SAMPLES} (least: "
+            f"{model.effective_samples[thin].min():.0f}), so the interval itself is uncertain."
+        )
+        yield Finding("effective samples", text, "Take more samples there.")
+    if (slow := matters & (model.correlation_times > LONG_CORRELATION)).any():
+        text = (
+            f"Neighbouring start points on {_where(model, slow)} are correlated: up to "
+            f"{model.correlation_times[slow].max():.0f} are worth one. The interval allows for "
+            "this, but not for regions that the chains never reached."
+        )
+        yield Finding("correlation", text, "Raise the spacing and equilibration of start points.")
+
+
+def _variance(estimate: Estimate) -> Iterator[Finding]:
+    model = estimate.model
+    if estimate.transitions is None and model.variances.sum() > 0:
+        shares = model.variances / model.variances.sum()
+        top = ", ".join(f"{model.labels[i]} ({shares[i]:.0%})" for i in np.argsort(-shares)[:4])
+        text = (
+            f"The MFPT's standard error is about {model.relative_error:.0%}. Most of its variance "
+            f"comes from {top}."
+        )
+        advice = "Sample more there; a budget or a precision does this by itself."
+        yield Finding("variance", text, advice, is_warning=model.relative_error > WIDE_ERROR)
+
+
+def _memory(estimate: Estimate) -> Iterator[Finding]:
+    model = estimate.model
+    if model.space.n_pairs_pooled:
+        text = (
+            f"{model.space.n_pairs_pooled} thinly sampled pair(s) of previous and current "
+            "milestone formed closed loops, and use their milestone's pooled data."
+        )
+        yield Finding("closed loops", text, "More samples make this go away.", False)
+    if estimate.one_step is not None:
+        one_step = estimate.one_step().mfpt
+        factor = max(one_step / model.mfpt, model.mfpt / one_step)
+        text = (
+            f"One-step kinetics gives {one_step:.4g}, a factor {factor:.2f} from two-step. Two-step "
+            "corrects for the memory of the last milestone, but not for a slow variable that "
+            "the CVs miss."
+        )
+        advice = "Confirm with the local iteration (LiLPT-M), which continues the same file."
+        yield Finding("memory", text, advice, is_warning=factor > MEMORY_RATIO)
+    elif not estimate.is_exact:
+        text = (
+            f"{estimate.name} forgets where trajectories came from, and can be off by orders of "
+            "magnitude unless velocities relax between milestones. The interval leaves that out."
+        )
+        advice = "Compare with default LPT-M, or with a wider spacing of the milestones."
+        yield Finding("memory", text, advice)
+
+
+def _low_r(estimate: Estimate, matters: np.ndarray) -> Iterator[Finding]:
+    model = estimate.model
+    low = matters & (model.chain.share_from_reactant[:, 0] < LOW_R)
+    if low.any() and not estimate.is_exact:
+        text = (
+            f"R is below {LOW_R} on {_where(model, low)}: much of their equilibrium flux comes "
+            "from the product, so their first hits may differ from those of true passages."
+        )
+        yield Finding("low R", text, "The local iteration corrects just these milestones.", False)
+
+
+def _convergence(estimate: Estimate) -> Iterator[Finding]:
+    history = [[step[name] for step in estimate.iterations] for name in ("mfpt", "relative_error")]
+    if estimate.iterations and not has_settled(*history):
+        text = "The iteration has not been shown to settle, which takes six estimates that agree."
+        yield Finding("convergence", text, "Continue it with more iterations.")
+
+
+def diagnose(estimate: Estimate) -> tuple[Finding, ...]:
+    matters = _matters(estimate.model)
+    found = [*estimate.findings, *_dead_ends(estimate), *_legs(estimate)]
+    found += [*_short_lifetimes(estimate, matters), *_sampling(estimate, matters)]
+    if estimate.model.mfpt > 0:
+        found += [*_variance(estimate), *_memory(estimate), *_low_r(estimate, matters)]
+    return (*found, *_convergence(estimate))

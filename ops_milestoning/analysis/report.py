@@ -1,0 +1,93 @@
+"""One self-contained HTML page. It has no scripts, and escapes all text."""
+
+import base64
+import io
+import os
+from collections.abc import Sequence
+from html import escape
+from typing import TYPE_CHECKING
+
+from . import text
+from .export import SIGNATURE, check_replaceable
+
+if TYPE_CHECKING:
+    from .result import Result
+
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; max-width: 72rem; margin: 2rem auto; padding: 0 1rem;
+       color: #1c2430 }
+h1 { font-size: 1.6rem } h2 { font-size: 1.15rem; margin-top: 2rem }
+img { max-width: 100% } .wide { overflow-x: auto }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums }
+th, td { padding: .2rem .9rem .2rem 0; text-align: left; vertical-align: top;
+         border-bottom: 1px solid #dde2e8 }
+.finding { border-left: 4px solid #9aa7b5; padding: .3rem .8rem; background: #f4f6f8 }
+.warning { border-color: #d9730d; background: #fff4e6 }
+"""
+_LIMITS = (
+    "Ranges are 95 % intervals of the sampling noise. They leave out the estimator's own bias, "
+    "the force field, the time step, and whatever was never sampled."
+)
+
+
+def _table(rows: Sequence[Sequence[str]], has_header: bool = True) -> str:
+    lines = [
+        "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row)
+        for index, row in enumerate(rows)
+        for tag in ["th" if has_header and index == 0 else "td"]
+    ]
+    return f"<div class='wide'><table>{''.join(f'<tr>{line}</tr>' for line in lines)}</table></div>"
+
+
+def _findings(result: "Result", warnings: bool) -> str:
+    kind, word = ("finding warning", "Warning") if warnings else ("finding", "Note")
+    return "".join(
+        f"<p class='{kind}'><b>{word}: {escape(finding.topic)}.</b> {escape(finding.text)}<br>"
+        f"<i>What to do:</i> {escape(finding.advice)}</p>"
+        for finding in result.diagnostics
+        if finding.is_warning == warnings
+    )
+
+
+def _ranged(value: float | None, interval: Sequence[float] | None) -> str:
+    has_range = interval is not None and interval[0] < interval[1]
+    return text.figure(value) + (f" ({' to '.join(map(text.figure, interval or ()))})" * has_range)
+
+
+def _milestones(result: "Result") -> str:
+    rows = [["milestone", *text.TABLE_COLUMNS.values()]]
+    for label, row in result.milestones.items():
+        rows.append([label, *(_ranged(row[n], row.get(f"{n}_interval")) for n in text.TABLE_COLUMNS)])
+    return _table(rows)
+
+
+def fragment(result: "Result") -> str:
+    """What a notebook shows."""
+    return (
+        f"{_table(text.facts(result), has_header=False)}{_findings(result, warnings=True)}"
+        f"<details><summary>Milestones</summary>{_milestones(result)}</details>"
+    )
+
+
+def write(result: "Result", path: str | os.PathLike[str]) -> None:
+    path, image = check_replaceable(path), io.BytesIO()
+    result.plot().savefig(image, format="png", dpi=110)
+    routes = [[_ranged(*share), " \u2192 ".join(route)] for route, share in result.pathways()]
+    sections = {
+        "Plots": "<img alt='MFPT profile, committor, free energy, variance shares and passage "
+        f"times' src='data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}'>",
+        "Notes": _findings(result, warnings=False),
+        "Iterations": _table(text.iteration_table(result)) * bool(result.iterations),
+        "Dominant pathways": _table([["share", "route"], *routes]) * bool(routes),
+        "Milestones": _milestones(result),
+    }
+    body = "".join(f"<h2>{title}</h2>{part}" for title, part in sections.items() if part)
+    path.write_text(
+        "<!DOCTYPE html><html lang='en'><head><meta charset='utf-8'>"
+        f"<meta name='generator' content='{SIGNATURE}'>"
+        "<meta name='viewport' content='width=device-width, initial-scale=1'>"
+        f"<title>Milestoning report</title><style>{_STYLE}</style></head><body>"
+        f"<h1>Milestoning report</h1>{_table(text.facts(result), has_header=False)}"
+        f"<p>{_LIMITS}</p>{_findings(result, warnings=True)}{body}</body></html>",
+        encoding="utf-8",
+    )

@@ -1,0 +1,303 @@
+"""The result of an analysis."""
+
+import itertools
+import json
+import os
+from collections.abc import Iterable, Mapping
+from copy import deepcopy
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ..errors import MilestoningError
+from ..kinetics import passage_time, pathways
+from ..kinetics.labels import Labels, as_labels
+from ..kinetics.model import Model
+from . import export, text
+from .diagnostics import diagnose
+from .estimates import Estimate
+from .findings import Finding
+from .table import bounds, milestone_rows, number
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Interval = tuple[float, float]
+
+
+class Value(NamedTuple):
+    """An estimate with its 95 % interval; None where the data do not determine it."""
+
+    value: float | None
+    interval: Interval | None
+
+
+def _value(found: np.ndarray) -> Value:
+    return Value(number(found[0]), bounds(found[1], found[2]))
+
+
+def _mfpt(model: Model, transitions: int | None) -> Value:
+    found = model.evaluate(lambda chain: chain.mfpt)
+    if transitions and transitions < 20:
+        # So few passages cannot show their own scatter: assume at least an exponential's.
+        exact = found[0] * transitions / special.gammaincinv(transitions, [0.975, 0.025])
+        found[1:] = np.fmin(found[1], exact[0]), np.fmax(found[2], exact[1])
+    return _value(found)
+
+
+def _frame(rows: Iterable[Any], *columns: str) -> "pd.DataFrame":
+    import pandas as pd
+
+    return pd.DataFrame(list(rows), columns=list(columns))
+
+
+def _flat(value: Value) -> tuple[float | None, ...]:
+    return value.value, *(value.interval or (None, None))
+
+
+class Result:
+    """Kinetics with 95 % intervals. Made by `analyze`; its attributes cannot be set.
+
+    An interval covers sampling noise. It leaves out the estimator's own bias, the force
+    field, the time step, and regions or transitions that were never sampled.
+    """
+
+    _estimate: Estimate
+    _problem: Finding | None
+
+    def __init__(self, estimate: Estimate, problem: Finding | None = None) -> None:
+        vars(self).update(_estimate=estimate, _problem=problem)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError("a Result cannot be changed")
+
+    @cached_property
+    def _forward(self) -> Value:
+        return _mfpt(self._estimate.model, self._estimate.transitions)
+
+    @property
+    def mfpt(self) -> float | None:
+        """The mean first passage time, in `time_unit`. None only in a partial result."""
+        return self._forward.value
+
+    @property
+    def mfpt_interval(self) -> Interval | None:
+        """The MFPT's 95 % interval."""
+        return self._forward.interval
+
+    @property
+    def mfpt_quantity(self) -> Any:
+        """The MFPT as an OpenMM quantity, or a plain number if the engine has no units."""
+        if self.time_unit not in ("fs", "ps", "ns") or self.mfpt is None:
+            return self.mfpt
+        from openmm import unit
+
+        return self.mfpt * {"fs": unit.femtosecond, "ps": unit.picosecond, "ns": unit.nanosecond}[self.time_unit]
+
+    @property
+    def mfpt_cyclic(self) -> float | None:
+        """The same MFPT by the cyclic equation, population over flux."""
+        return self.mfpt and number(self._estimate.model.chain.cyclic_mfpt[0])
+
+    @cached_property
+    def reverse_mfpt(self) -> Value:
+        """The MFPT from product to reactant. After an iteration it is the first pass's."""
+        model = self._estimate.equilibrium
+        return Value(None, None) if model is None else _value(model.evaluate(lambda c: c.reverse_mfpt))
+
+    @property
+    def rates(self) -> dict[str, Value]:
+        """``forward`` and ``reverse`` rate constants, one over each MFPT."""
+        return {
+            way: Value(1 / time if time else None, (1 / ends[1], 1 / ends[0]) if ends and time else None)
+            for way, (time, ends) in (("forward", self._forward), ("reverse", self.reverse_mfpt))
+        }
+
+    @property
+    def time_unit(self) -> str | None:
+        """``"ps"`` for OpenMM; None for toy engines and for data that name no unit."""
+        return self._estimate.time_unit
+
+    @property
+    def estimator(self) -> str:
+        """The method and weights behind `mfpt`."""
+        return self._estimate.name
+
+    @property
+    def reactant(self) -> tuple[str, ...]:
+        return self._estimate.question.reactant
+
+    @property
+    def product(self) -> tuple[str, ...]:
+        return self._estimate.question.product
+
+    @property
+    def force_evaluations(self) -> int | None:
+        """All of them, start sampling included; None for imported data."""
+        return self._estimate.force_evaluations
+
+    @cached_property
+    def _rows(self) -> dict[str, dict[str, Any]]:
+        return milestone_rows(self._estimate)
+
+    @property
+    def milestones(self) -> Mapping[str, Mapping[str, Any]]:
+        """For each label: samples, lifetime, next, committor, share_from_reactant and more."""
+        return deepcopy(self._rows)
+
+    @cached_property
+    def diagnostics(self) -> tuple[Finding, ...]:
+        """Every finding, each with ``topic``, ``text``, ``advice`` and ``is_warning``."""
+        return (*([self._problem] if self._problem else []), *diagnose(self._estimate))
+
+    @property
+    def warnings(self) -> list[str]:
+        """The findings that put the number in doubt."""
+        return [str(finding) for finding in self.diagnostics if finding.is_warning]
+
+    @cached_property
+    def _comparisons(self) -> dict[str, Value]:
+        found = {}
+        for name, make in self._estimate.others.items():
+            try:
+                found[name] = _mfpt(make(), self._estimate.transitions)
+            except MilestoningError:  # other weights can leave a network disconnected
+                found[name] = Value(None, None)
+        return found
+
+    @property
+    def comparisons(self) -> dict[str, Value]:
+        """The MFPT by the other estimators that the same data allow."""
+        return dict(self._comparisons)
+
+    @property
+    def iterations(self) -> list[dict[str, Any]]:
+        """Each iteration's MFPT, interval and cumulative force evaluations, as stored by the run."""
+        names = ("iteration", "mfpt", "interval", "force_evaluations")
+        return [{name: deepcopy(step[name]) for name in names} for step in self._estimate.iterations]
+
+    def flux(self) -> "pd.DataFrame":
+        """The cyclic flux ``q``: visits to each milestone during one passage."""
+        model = self._estimate.model
+        found = model.evaluate(lambda chain: chain.space.by_milestone @ chain.cyclic_flux)
+        return _frame(zip(model.labels, *found, strict=True), "milestone", "flux", "low", "high")
+
+    def net_flux(self) -> "pd.DataFrame":
+        """The share of passages that go from one milestone to another, less those going back."""
+        model = self._estimate.model
+        source, target, _ = pathways.net_flux(model.chain)
+        found = model.evaluate(lambda chain: pathways.net_flux(chain)[2], "linear")
+        labels = np.array(model.labels)
+        rows = zip(labels[source], labels[target], *found, strict=True)
+        return _frame((row for row in rows if row[2] > 0), "start", "end", "flux", "low", "high")
+
+    def pathways(self, count: int = 5) -> list[tuple[list[str], Value]]:
+        """The dominant routes, each with its share of the net flux."""
+        model = self._estimate.model
+        routes = [path for path, _ in itertools.islice(pathways.dominant_pathways(model.chain), count)]
+        if not routes:
+            return []
+        found = model.evaluate(lambda chain: pathways.route_shares(chain, routes), "linear")
+        return [
+            ([model.labels[i] for i in route], _value(np.clip(share, 0, 1)))
+            for route, share in zip(routes, found.T, strict=True)
+        ]
+
+    def profile(self, labels: Labels | None = None) -> "pd.DataFrame":
+        """The MFPT from the reactant to each milestone; by default those of the main route."""
+        estimate = self._estimate
+        model = estimate.equilibrium or estimate.model
+        chosen = as_labels(labels, "profile") if labels else [r for p, _ in self.pathways(1) for r in p]
+        rows = []
+        for label in (label for label in chosen if label not in self.reactant):
+            goal = model.visits.mask([label])
+            if (label,) == self.product:
+                value = self._forward
+            elif estimate.passage_to is not None:
+                value = _mfpt(*estimate.passage_to(label))
+            else:
+                value = _value(model.evaluate(lambda c, goal=goal: c.passage_time(c.start, goal)))  # type: ignore[misc]
+            rows.append((label, *_flat(value)))
+        return _frame(rows, "milestone", "mfpt", "low", "high")
+
+    def passage_times(self, times: Any = None) -> "pd.DataFrame":
+        """The first-passage-time distribution: the probability of having arrived by each time.
+
+        Its band stretches the time axis by the ends of the MFPT's interval.
+        """
+        if not self.mfpt:
+            raise MilestoningError("there is no passage-time distribution without an MFPT")
+        times = np.linspace(0, 4 * self.mfpt, 41) if times is None else np.array(times, float, ndmin=1)
+        low, high = self.mfpt_interval or (np.nan, np.nan)
+        curves = [
+            passage_time.cumulative(self._estimate.model, times * self.mfpt / scale)
+            for scale in (self.mfpt, high, low)
+        ]
+        return _frame(zip(times, *curves, strict=True), "time", "arrived", "low", "high")
+
+    def transition_matrix(self) -> "pd.DataFrame":
+        """K, with labels on both axes; a row is the milestone left."""
+        import pandas as pd
+
+        rows = {label: row["next"] for label, row in self._rows.items()}
+        return pd.DataFrame(rows, index=list(rows), dtype=float).T.fillna(0.0)
+
+    def to_dataframe(self) -> "pd.DataFrame":
+        """A row for each milestone, with ``_low`` and ``_high`` columns for intervals."""
+        return export.dataframe(self._rows)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Everything that ``--json`` prints."""
+        return {
+            "mfpt": self.mfpt,
+            "mfpt_interval": self.mfpt_interval,
+            "time_unit": self.time_unit,
+            "estimator": self.estimator,
+            "reactant": self.reactant,
+            "product": self.product,
+            "force_evaluations": self.force_evaluations,
+            "transitions": self._estimate.transitions,
+            "reverse_mfpt": self.reverse_mfpt.value,
+            "reverse_mfpt_interval": self.reverse_mfpt.interval,
+            "rates": {way: rate._asdict() for way, rate in self.rates.items()},
+            "comparisons": {name: value._asdict() for name, value in self.comparisons.items()},
+            "iterations": self.iterations,
+            "milestones": self.milestones,
+            "warnings": self.warnings,
+            "diagnostics": [finding._asdict() for finding in self.diagnostics],
+        }
+
+    def to_json(self) -> str:
+        """`to_dict` as strict JSON."""
+        return json.dumps(self.to_dict(), allow_nan=False)
+
+    def to_csv(self, path: str | os.PathLike[str]) -> None:
+        """Write `to_dataframe` to a new file."""
+        export.write_csv(self.to_dataframe(), path)
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
+        """A Matplotlib figure of the main results, also saved if a path is given."""
+        from . import plots
+
+        figure = plots.overview(self)
+        if path is not None:
+            plots.save(figure, path)
+        return figure
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write one self-contained HTML page. Only an earlier report is ever replaced."""
+        from . import report
+
+        report.write(self, path)
+
+    def __str__(self) -> str:
+        return "\n".join([text.headline(self), *(f"Warning: {line}" for line in self.warnings)])
+
+    __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        from . import report
+
+        return report.fragment(self)

@@ -1,0 +1,87 @@
+"""A result in words, for a terminal."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from ..kinetics.labels import listing
+
+if TYPE_CHECKING:
+    from .result import Result
+
+TABLE_COLUMNS = {
+    "samples": "samples",
+    "effective_samples": "effective",
+    "lifetime": "lifetime",
+    "committor": "committor",
+    "share_from_reactant": "R",
+    "free_energy": "F / kT",
+    "variance_share": "variance share",
+}
+
+
+def printable(text: str) -> str:
+    """Users' text with control characters spelt out, so that it cannot steer a terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
+
+
+def figure(value: float | None, digits: int = 3) -> str:
+    if value is None:
+        return "-"
+    return f"{value:.0f}" if 10**digits <= abs(value) + 0.5 < 1e6 else f"{value:.{digits}g}"
+
+
+def with_interval(value: float | None, interval: Sequence[float] | None, unit: str | None) -> str:
+    if value is None:
+        return "not determined"
+    ends = "no interval" if interval is None else "95 % interval " + " to ".join(figure(end, 4) for end in interval)
+    return f"{figure(value, 6)}{' ' + unit if unit else ''}  ({ends})"
+
+
+def facts(result: "Result") -> list[tuple[str, str]]:
+    unit = result.time_unit
+    route = f"MFPT {listing(result.reactant)} -> {listing(result.product)}"
+    lines = [(route, with_interval(result.mfpt, result.mfpt_interval, unit))]
+    lines.append(("Estimator", result.estimator))
+    lines += [(f"By {name}", with_interval(*value, unit)) for name, value in result.comparisons.items()]
+    if result.mfpt:
+        lines.append(("Rate", with_interval(*result.rates["forward"], unit and f"/{unit}")))
+    if result.reverse_mfpt.value:
+        lines.append(("MFPT back" + " (first pass)" * bool(result.iterations), with_interval(*result.reverse_mfpt, unit)))
+    if result.force_evaluations is not None:
+        lines.append(("Force evaluations", f"{result.force_evaluations:.3g}"))
+    return lines
+
+
+def columns(rows: Sequence[Sequence[Any]]) -> str:
+    cells = [[printable(str(cell)) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
+
+
+def headline(result: "Result") -> str:
+    return columns([(f"{name}:", value) for name, value in facts(result)])
+
+
+def milestone_table(result: "Result") -> list[list[str]]:
+    rows = result.milestones.items()
+    body = [[label, *(figure(row[name]) for name in TABLE_COLUMNS)] for label, row in rows]
+    return [["milestone", *TABLE_COLUMNS.values()], *body]
+
+
+def iteration_table(result: "Result") -> list[list[str]]:
+    body = [
+        [
+            str(step["iteration"]),
+            with_interval(step["mfpt"], step["interval"], result.time_unit),
+            f"{step['force_evaluations']:.3g}",
+        ]
+        for step in result.iterations
+    ]
+    return [["iteration", "MFPT", "force evaluations"], *body] if body else []
+
+
+def full(result: "Result") -> str:
+    """The tables first, so that the headline is what stays on the screen."""
+    tables = [columns(table) for table in (milestone_table(result), iteration_table(result)) if table]
+    notes = "\n".join(f"Note: {printable(str(f))}" for f in result.diagnostics if not f.is_warning)
+    return "\n\n".join(part for part in (*tables, notes, headline(result)) if part)

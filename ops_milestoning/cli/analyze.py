@@ -1,0 +1,79 @@
+"""``analyze`` and ``status``."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ..errors import MilestoningError
+from .output import OUTPUT_OPTIONS, check_outputs, show, with_clear_errors
+
+
+def _numbers(text: str | None, option: str) -> list[float] | None:
+    if text is None:
+        return None
+    try:
+        return [0.0 if part.strip().lower() == "none" else float(part) for part in text.split(",")]
+    except ValueError:
+        raise MilestoningError(f"{option} takes comma-separated numbers, not {text!r}") from None
+
+
+def _levels(text: str | None) -> Any:
+    from ..storage.text import read_points
+
+    if text is not None and len(text) < 200 and Path(text).is_file():
+        points = read_points(Path(text))
+        if min(points.shape) > 1:
+            raise MilestoningError(f"{text} must hold one level a line, with a decimal point")
+        return points.ravel()
+    return _numbers(text, "--levels")
+
+
+@click.command(short_help="Analyse our files, other tools' tables, or long trajectories.")
+@click.argument("inputs", metavar="INPUT...", nargs=-1, required=True)
+@click.option("--reactant", metavar="LABELS", help="Comma-separated milestones, such as 0_1.")
+@click.option("--product", metavar="LABELS", help="Comma-separated milestones.")
+@OUTPUT_OPTIONS
+@click.option("--subset", metavar="LABELS", help="Long trajectories: use only these milestones.")
+@click.option("--levels", metavar="NUMBERS|FILE", help="Cut a time series at these values.")
+@click.option("--anchors", metavar="FILE", help="Cut a time series into these Voronoi cells.")
+@click.option("--periods", metavar="NUMBERS", help="Each CV's period; 0 for none.")
+@click.option("--scales", metavar="NUMBERS", help="What each CV is divided by, for anchors.")
+@click.option("--cv", "cvs", multiple=True, help="A column, a stored CV, or as in dihedral:4,6,8,14.")
+@click.option("--top", "topology", metavar="FILE", help="The topology of an MDTraj trajectory.")
+@click.option("--timestep", type=float, help="The time of one step or frame of a series.")
+@click.option("--time-unit", help="A name for the unit of time, if the data give none.")
+@with_clear_errors
+def analyze(inputs: tuple[str, ...], as_json: bool, **given: Any) -> None:
+    """Print the mean first passage time with its 95 % interval.
+
+    INPUT is one or more .nc or .db files of one study; tables with the columns start, end and
+    lifetime; a ScMiles folder; or, with --levels or --anchors, long trajectories.
+    """
+    import ops_milestoning
+
+    from ..storage.text import read_points
+
+    files = {name: given.pop(name) for name in ("report", "plot", "csv")}
+    check_outputs(**files)
+    given |= {
+        "levels": _levels(given["levels"]),
+        "anchors": given["anchors"] and read_points(Path(given["anchors"])),
+        "periods": _numbers(given["periods"], "--periods"),
+        "scales": _numbers(given["scales"], "--scales"),
+        "cvs": given["cvs"] or None,
+    }
+    show(ops_milestoning.analyze(list(inputs), partial=True, **given), as_json, **files)
+
+
+@click.command(short_help="Show a run's progress and its estimate so far.")
+@click.argument("file")
+@click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+@with_clear_errors
+def status(file: str, as_json: bool) -> None:
+    """Show the progress in FILE and the estimate so far, also while a run is writing it."""
+    from ..analysis.status import describe, progress_of
+
+    progress = progress_of(file)
+    click.echo(json.dumps(progress, allow_nan=False) if as_json else describe(progress))

@@ -1,0 +1,17 @@
+"""The ``ops-milestoning`` command. Heavy imports wait until a command needs them."""
+
+import click
+
+from .. import __version__
+from .analyze import analyze, status
+from .run import demo, run
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__)
+def main() -> None:
+    """Mean first passage times of rare events, by milestoning with OpenPathSampling."""
+
+
+for command in (demo, run, analyze, status):
+    main.add_command(command)

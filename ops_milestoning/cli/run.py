@@ -1,0 +1,160 @@
+"""``demo`` and ``run``."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ..errors import MilestoningError
+from .output import OUTPUT_OPTIONS, check_outputs, options, show, with_clear_errors
+
+METHODS = ("cm", "lpt", "bi", "exm", "lilpt", "libi", "long-c", "long-r")
+# Default samples on each milestone, and transitions of a long trajectory.
+DEMOS = {"mueller": (4000, 20), "alanine-dipeptide": (200, 20), "deca-alanine": (400, 5)}
+
+RUN_OPTIONS = options(
+    click.option("--method", type=click.Choice(METHODS, False), default="lpt", show_default=True),
+    click.option("--samples", type=int, help="Usable trajectories a milestone, or transitions."),
+    click.option("--iterations", type=int, help="For exm, lilpt, libi. Default: until settled."),
+    click.option("--threshold", type=float, help="For lilpt, libi: iterate below this R (0.8)."),
+    click.option("--shots", type=int, help="For bi, libi: backward shots from a point (10)."),
+    click.option("--budget", type=float, help="Force evaluations to spend, adaptively."),
+    click.option("--precision", type=float, help="Sample adaptively to this relative error."),
+    click.option("--seed", type=int, help="Default: the file's, or a new one."),
+    click.option("--workers", type=int, help="Local processes. Default: all cores."),
+    click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler."),
+    click.option("--platform", help="The OpenMM platform. Default: the fastest."),
+    OUTPUT_OPTIONS,
+)
+
+
+def _method(name: str, threshold: float | None, shots: int | None, as_published: bool) -> Any:
+    import ops_milestoning as ms
+
+    if threshold is not None and not name.startswith("li"):
+        raise MilestoningError("--threshold applies only to lilpt and libi")
+    if shots is not None and not name.endswith("bi"):
+        raise MilestoningError("--shots applies only to bi and libi")
+    bayes = ms.BI() if shots is None else ms.BI(shots)
+    plain = {"cm": ms.CM(), "lpt": ms.LPT(), "bi": bayes, "long-c": ms.LongC(), "long-r": ms.LongR()}
+    if name in plain:
+        return plain[name]
+    if name == "exm":
+        return ms.ExM(as_published)
+    return ms.LocalIteration(plain[name[2:]], 0.8 if threshold is None else threshold, as_published)
+
+
+@contextmanager
+def _client(address: str | None) -> Iterator[Any]:
+    if address is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise MilestoningError("--scheduler needs Dask: install the package with its [dask] extra") from None
+    try:
+        client = Client(address, timeout=15)
+    except (OSError, ValueError) as error:
+        raise MilestoningError(f"cannot reach a Dask scheduler at {address}: {error}") from error
+    with client:
+        yield client
+
+
+def _simulate(setup: Any, output: str, defaults: tuple[int, int], given: dict[str, Any], **settings: Any) -> None:
+    import ops_milestoning as ms
+
+    files = {name: given[name] for name in ("report", "plot", "csv")}
+    check_outputs(**files)
+    name, samples = given["method"], given["samples"]
+    method = _method(name, given["threshold"], given["shots"], given["as_published"])
+    is_open_ended = (given["budget"] or given["precision"]) and not isinstance(method, ms.LocalIteration)
+    if samples is None and not is_open_ended:
+        samples = defaults[name.startswith("long")]
+    with _client(given["scheduler"]) as client:
+        simulation = ms.MilestoningSimulation(
+            output, setup.network, setup.engine, setup.snapshot, method, given["seed"],
+            starts=setup.starts, workers=given["workers"], executor=client,
+            platform=given["platform"], **settings,
+        )  # fmt: skip
+        simulation.run(samples, **{key: given[key] for key in ("iterations", "budget", "precision")})
+    click.echo(f"Wrote {output}", err=True)
+    from ..simulation.workers import release_local_processes
+
+    release_local_processes()
+    show(ms.analyze(output, as_published=given["as_published"], partial=True), given["as_json"], **files)
+
+
+def _demo_setup(model: str, friction: float | None, anchors: str | None, integrator: str | None) -> Any:
+    from ..models import alanine_dipeptide, deca_alanine, mueller
+    from ..storage.text import read_points
+
+    chosen: dict[str, Any] = {} if friction is None else {"friction": friction}
+    if model == "mueller":
+        if anchors is not None:
+            chosen["anchors"] = int(anchors) if anchors.lstrip("-").isdigit() else read_points(Path(anchors))
+        return mueller.mueller(integrator=integrator or "baoab", **chosen)
+    if anchors is not None or integrator is not None:
+        raise MilestoningError("--anchors and --integrator apply only to mueller")
+    if model == "deca-alanine":
+        return deca_alanine.deca_alanine(**chosen)
+    return alanine_dipeptide.alanine_dipeptide(**chosen)
+
+
+@click.command(short_help="Run a ready-made study and print its MFPT.")
+@click.argument("model", type=click.Choice(list(DEMOS), False))
+@click.option("--friction", type=float, help="Default: 10 for mueller; in 1/ps for molecules.")
+@click.option("--anchors", metavar="N|FILE", help="For mueller. Default: 24.")
+@click.option("--integrator", type=click.Choice(["baoab", "euler"], False), help="For mueller.")
+@click.option("-o", "--output", metavar="FILE", help="Ends in .nc or .db. Default: from the options.")
+@RUN_OPTIONS
+@with_clear_errors
+def demo(model: str, friction: Any, anchors: Any, integrator: Any, output: Any, **given: Any) -> None:
+    """Run a ready-made study, print its MFPT, and leave a plot beside the output.
+
+    The same command on an existing file continues it.
+    """
+    from ..analysis.export import check_replaceable
+
+    if output is None:
+        chosen = {"friction": friction, "anchors": anchors and Path(anchors).stem, "seed": given["seed"]}
+        parts = [f"{key}{value:g}" if key == "friction" else f"{key}{value}" for key, value in chosen.items() if value is not None]
+        output = "-".join([model, given["method"], *parts, *filter(None, [integrator])]) + ".nc"
+    if given["plot"] is None and Path(output).suffix:
+        try:
+            given["plot"] = str(check_replaceable(Path(output).with_suffix(".png")))
+        except MilestoningError as error:
+            if Path(output).parent.is_dir():
+                click.echo(f"Warning: no plot will be written, since {error}", err=True)
+    _simulate(_demo_setup(model, friction, anchors, integrator), output, DEMOS[model], given)
+
+
+@click.command(short_help="Run the study in an OPS setup file.")
+@click.argument("setup_file")
+@click.option("-o", "--output", metavar="FILE", required=True, help="Ends in .nc or .db.")
+@click.option("--network", help="The network's name, if the file has several.")
+@click.option("-e", "--engine", help="The engine's name, if the file has several.")
+@click.option("-f", "--init-frame", help="The tag of the initial snapshot or trajectory.")
+@click.option("--temperature", type=float, help="If the engine has none: in K, or kT for toys.")
+@click.option("--spacing", type=int, help="Steps or sweeps between start points.")
+@click.option("--chains", type=int, help="Chains of start points on each milestone (4).")
+@click.option("--stride", type=int, help="OpenMM: steps between two looks at the cell (1).")
+@RUN_OPTIONS
+@with_clear_errors
+def run(setup_file: str, output: str, **given: Any) -> None:
+    """Run the MilestoningNetwork, engine and initial snapshot stored in SETUP_FILE.
+
+    Opening it runs the code of any Python CV in it, as OPS always does.
+    """
+    from ..models.setup_file import read_setup
+    from ..storage.ops_files import open_storage
+
+    if Path(output).resolve() == Path(setup_file).resolve():
+        raise MilestoningError("the output must be another file than the setup file")
+    with open_storage(setup_file) as storage:
+        names = {key: given[key] for key in ("network", "engine", "init_frame")}
+        starts = {key: given[key] for key in ("temperature", "spacing", "chains") if given[key] is not None}
+        setup = read_setup(storage, setup_file, starts, **names)
+        _simulate(setup, output, (1000, 20), given, stride=given["stride"])

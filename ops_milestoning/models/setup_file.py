@@ -1,0 +1,60 @@
+"""A study from an OPS setup file, found by the rules of the OPS command line."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import openpathsampling as paths
+from openmm import unit
+
+from ..dynamics.settings import StartSampling
+from ..errors import MilestoningError
+from ..moves.network import MilestoningNetwork
+from ..simulation.simulator import MilestoningSimulation
+from .setup import Setup
+
+
+def _choose(things: Sequence[Any], name: str | None, what: str, file: str) -> Any:
+    """The one with this name; or the only one; or the only named one."""
+    named = [thing for thing in things if thing.is_named]
+    for found in ([t for t in things if t.name == name],) if name else (things, named):
+        if len(found) == 1:
+            return found[0]
+    if not things:
+        raise MilestoningError(f"{file} holds no milestoning {what}: save one with storage.save()")
+    choices = ", ".join(repr(thing.name) for thing in things)
+    raise MilestoningError(f"say which {what} of {file} to use with --{what}: {choices}")
+
+
+def _initial(storage: Any, tag: str | None, file: str) -> Any:
+    tags = list(storage.tags.keys())
+    for name in [tag] if tag else ["initial_snapshot", "final_conditions", "initial_conditions"]:
+        if name in tags:
+            return storage.tags[name]
+    if tag:
+        raise MilestoningError(f"{file} has no tag {tag!r}, only: {', '.join(tags) or 'none'}")
+    if len(storage.trajectories):
+        return storage
+    if not len(storage.snapshots):
+        raise MilestoningError(f"{file} holds no snapshot: set storage.tags['initial_snapshot']")
+    return storage.snapshots[0]
+
+
+def read_setup(
+    storage: Any,
+    file: str,
+    start_settings: dict[str, Any],
+    network: str | None,
+    engine: str | None,
+    init_frame: str | None,
+) -> Setup:
+    """A stored `MilestoningSimulation` supplies the start sampling that the arguments leave open."""
+    networks = [thing for thing in storage.networks if isinstance(thing, MilestoningNetwork)]
+    stand_ins = ("NoEngine", "FileEngine", "TopologyEngine", "OpenMMToolsTestsystemEngine")
+    engines = [e for e in storage.engines if e is not None and type(e).__name__ not in stand_ins]
+    chosen = _choose(networks, network, "network", file), _choose(engines, engine, "engine", file)
+    if "temperature" in start_settings and isinstance(chosen[1], paths.engines.openmm.Engine):
+        start_settings = start_settings | {"temperature": start_settings["temperature"] * unit.kelvin}
+    stored = [s.starts for s in storage.pathsimulators if isinstance(s, MilestoningSimulation)]
+    starts = dataclasses.replace(stored[-1] if stored else StartSampling(), **start_settings)
+    return Setup(*chosen, _initial(storage, init_frame, file), starts)
