@@ -18,6 +18,7 @@ __version__ = "0.1.0"
 _PUBLIC = {
     "analysis.analyze": ("analyze",),
     "analysis.result": ("Result",),
+    "analysis.snapshots": ("HittingPoints", "hitting_points"),
     "dynamics.methods": ("BI", "CM", "LPT", "ExM", "LocalIteration", "LongC", "LongR"),
     "dynamics.settings": ("StartSampling", "Umbrella"),
     "dynamics.toy.engines": ("EulerMaruyamaIntegrator", "MuellerBrown"),
@@ -26,11 +27,14 @@ _PUBLIC = {
     "geometry.milestones": ("LevelMilestones", "VoronoiMilestones"),
     "geometry.molecular_cvs": ("AngleCV", "DihedralCV", "DistanceCV", "ForceCV", "RMSDCV"),
     "moves.ensembles": ("BackwardShotEnsemble", "FirstHitEnsemble", "LPTSegmentEnsemble"),
+    "moves.movers": ("BackwardShotsMover", "FirstHitMover", "HittingPointMover", "LPTMover"),
     "moves.network": ("MilestoningNetwork",),
+    "moves.scheme": ("MilestoningScheme",),
+    "moves.strategies": ("BIStrategy", "CMStrategy", "IterationStrategy", "LPTStrategy"),
     "simulation.simulator": ("MilestoningSimulation",),
 }
 _MODULE_OF = {name: module for module, names in _PUBLIC.items() for name in names}
-__all__ = sorted(_MODULE_OF)  # noqa: PLE0605
+__all__ = sorted(_MODULE_OF)
 
 
 def __getattr__(name: str) -> Any:

@@ -37,12 +37,17 @@ def _from_tables(sources: Sequence[Any], ask: Callable[[], Question]) -> Estimat
         names = f"{sources[i]} and {sources[j]}"
         if first.time_unit != second.time_unit:
             raise MilestoningError(f"{names} do not name the same unit of time")
-        if all(np.array_equal(getattr(first.visits, c), getattr(second.visits, c)) for c in ("lifetime", "next")):
+        if all(
+            np.array_equal(getattr(first.visits, c), getattr(second.visits, c))
+            for c in ("lifetime", "next")
+        ):
             raise MilestoningError(f"{names} hold the same samples: leave one out")
     visits = join_visits([table.visits for table in tables])
     visits = replace(visits, stratum=visits.milestone, sample=np.arange(len(visits)))
     estimate = from_visits("Milestoning of imported trajectories", visits, question)
-    notes = [Finding("input", note, "Check that this is meant.") for t in tables for note in t.notes]
+    notes = [
+        Finding("input", note, "Check that this is meant.") for t in tables for note in t.notes
+    ]
     name = estimate.name + " (two-step)" * estimate.model.two_step
     return replace(estimate, name=name, time_unit=tables[0].time_unit, findings=tuple(notes))
 
@@ -105,7 +110,9 @@ def analyze(
         ends = []
         for role, given in (("reactant", reactant), ("product", product)):
             if (given := getattr(known, role, None) if given is None else given) is None:
-                raise MilestoningError(f"these data do not say which milestone is the {role}: give --{role}")
+                raise MilestoningError(
+                    f"these data do not say which milestone is the {role}: give --{role}"
+                )
             ends.append(as_labels(given, role))
         check_ends(*ends)
         kept = None if subset is None else as_labels(subset, "subset") if subset else ()
@@ -123,7 +130,9 @@ def analyze(
         options = SeriesOptions(cells, levels, anchors, periods, scales, cvs, topology, timestep)
         estimate = from_trajectories(sources, options, ask())
     elif any(given is not None for given in (periods, scales, cvs, topology, timestep)):
-        raise MilestoningError("periods, scales, CVs, a topology and a timestep need levels or anchors")
+        raise MilestoningError(
+            "periods, scales, CVs, a topology and a timestep need levels or anchors"
+        )
     elif all(map(is_study, sources)):
         estimate = reopen(lambda study: from_study(study, ask(study), reopen))
     elif any(map(is_study, sources)):
@@ -132,7 +141,9 @@ def analyze(
         estimate = _from_tables(sources, ask)
     if time_unit is not None:
         if estimate.time_unit not in (None, time_unit):
-            raise MilestoningError(f"these data count time in {estimate.time_unit}, not in {time_unit}")
+            raise MilestoningError(
+                f"these data count time in {estimate.time_unit}, not in {time_unit}"
+            )
         estimate = replace(estimate, time_unit=time_unit)
     try:
         estimate.model.check_connected()
@@ -140,5 +151,7 @@ def analyze(
         if not partial:
             raise
         text = str(error)
-        return Result(estimate, Finding("disconnected", f"{text[0].upper()}{text[1:]}.", "Sample there."))
+        return Result(
+            estimate, Finding("disconnected", f"{text[0].upper()}{text[1:]}.", "Sample there.")
+        )
     return Result(estimate)

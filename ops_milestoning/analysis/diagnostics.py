@@ -126,8 +126,8 @@ def _memory(estimate: Estimate) -> Iterator[Finding]:
         one_step = estimate.one_step().mfpt
         factor = max(one_step / model.mfpt, model.mfpt / one_step)
         text = (
-            f"One-step kinetics gives {one_step:.4g}, a factor {factor:.2f} from two-step. Two-step "
-            "corrects for the memory of the last milestone, but not for a slow variable that "
+            f"One-step kinetics gives {one_step:.4g}, a factor {factor:.2f} from two-step. "
+            "Two-step corrects for the memory of the last milestone, not for a slow variable that "
             "the CVs miss."
         )
         advice = "Confirm with the local iteration (LiLPT-M), which continues the same file."
@@ -154,7 +154,7 @@ def _low_r(estimate: Estimate, matters: np.ndarray) -> Iterator[Finding]:
 
 def _convergence(estimate: Estimate) -> Iterator[Finding]:
     history = [[step[name] for step in estimate.iterations] for name in ("mfpt", "relative_error")]
-    if estimate.iterations and not has_settled(*history):
+    if estimate.is_iterated and not has_settled(*history):
         text = "The iteration has not been shown to settle, which takes six estimates that agree."
         yield Finding("convergence", text, "Continue it with more iterations.")
 

@@ -61,6 +61,7 @@ class Estimate:
     others: dict[str, ModelMaker] = field(default_factory=dict)
     one_step: ModelMaker | None = None
     is_exact: bool = False
+    is_iterated: bool = False
     findings: tuple[Finding, ...] = ()
     time_unit: str | None = None
     frame_time: float | None = None
@@ -105,7 +106,8 @@ def _iterated(study: Study, question: Question) -> Estimate:
     plans = [plan for archive in study.archives[:1] for _, plan in archive.of_kind("plan")]
     return Estimate(
         name, question, model, first_model, model, {f"{title}, first pass": lambda: first_model},
-        is_exact=True, iterations=tuple(plan["summary"] for plan in plans if "summary" in plan),
+        is_exact=True, is_iterated=True,
+        iterations=tuple(plan["summary"] for plan in plans if "summary" in plan),
     )  # fmt: skip
 
 
@@ -157,7 +159,10 @@ def from_long_trajectories(
 
 
 def _count_walks(study: Study, question: Question) -> Counted:
-    counter, clocks = SequenceCounter(question.reactant, question.product, question.subset), Counter[Any]()
+    counter, clocks = (
+        SequenceCounter(question.reactant, question.product, question.subset),
+        Counter[Any](),
+    )
     for batch in study.batches:
         arrivals = batch.array("arrivals").astype(np.int64)
         faces = face_code(arrivals[:, 2], arrivals[:, 3])
@@ -193,7 +198,9 @@ def _same_ends(study: Study, question: Question) -> bool:
 
 def _run_findings(study: Study) -> Sequence[Finding]:
     cautions = {text for archive in study.archives for text in archive.header["cautions"]}
-    found = [Finding("dynamics", text, "Check this against brute force.") for text in sorted(cautions)]
+    found = [
+        Finding("dynamics", text, "Check this against brute force.") for text in sorted(cautions)
+    ]
     for archive in study.archives:
         if waiting := len(archive.unfinished_tasks):
             text = f"{archive.name} is not finished: {waiting} planned batch(es) are still to run."
@@ -213,7 +220,7 @@ def from_study(study: Study, question: Question, reopen: Callable[[Callable], An
     else:
         estimate = _one_pass(study, question)
         if study.iteration:
-            text = "The iterations hold only for the run's own reactant and product; this is the first pass."
+            text = "The iterations hold only for the run's own two ends; this is the first pass."
             findings.append(Finding("iteration", text, "Run the iteration again with these ends."))
     return replace(
         estimate, findings=(*findings, *estimate.findings), frame_time=study.frame_time,

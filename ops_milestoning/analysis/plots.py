@@ -24,8 +24,12 @@ def _along(axes: Any, labels: list[str], title: str) -> None:
 
 def _band(axes: Any, places: Any, rows: Any, name: str, **style: Any) -> None:
     ends = [rows[f"{name}_{end}" if f"{name}_{end}" in rows else end] for end in ("low", "high")]
-    (line,) = axes.plot(places, rows[name].astype(float), **{"marker": "o", "markersize": 3, **style})
-    axes.fill_between(places, *np.array(ends, float), color=line.get_color(), alpha=0.25, linewidth=0)
+    (line,) = axes.plot(
+        places, rows[name].astype(float), **{"marker": "o", "markersize": 3, **style}
+    )
+    axes.fill_between(
+        places, *np.array(ends, float), color=line.get_color(), alpha=0.25, linewidth=0
+    )
 
 
 def _route(result: "Result") -> list[str]:
@@ -35,14 +39,22 @@ def _route(result: "Result") -> list[str]:
 
 
 def _estimators(axes: Any, result: "Result") -> None:
-    values = {result.estimator.split(" (")[0]: (result.mfpt, result.mfpt_interval), **result.comparisons}
+    values = {
+        result.estimator.split(" (")[0]: (result.mfpt, result.mfpt_interval),
+        **result.comparisons,
+    }
     for place, (value, interval) in enumerate(values.values()):
         if value:
             colour = "C0" if place == 0 else "gray"
             axes.plot(value, place, "o", color=colour)
             axes.plot(interval or (value, value), (place, place), color=colour)
     axes.set_yticks(range(len(values)), [name.split(" (")[0] for name in values])
-    axes.set(title="Estimators on these data", xscale="log", xlabel="MFPT", ylim=(len(values) - 0.5, -0.5))
+    axes.set(
+        title="Estimators on these data",
+        xscale="log",
+        xlabel="MFPT",
+        ylim=(len(values) - 0.5, -0.5),
+    )
 
 
 def _iterations(axes: Any, result: "Result") -> None:
@@ -56,7 +68,10 @@ def _iterations(axes: Any, result: "Result") -> None:
 def overview(result: "Result") -> Figure:
     figure = Figure(figsize=(13, 7.5), layout="constrained")
     profile, shares, energy, variance, passage, last = figure.subplots(2, 3).flat
-    figure.suptitle(f"MFPT {with_interval(result.mfpt, result.mfpt_interval, result.time_unit)}", parse_math=False)
+    figure.suptitle(
+        f"MFPT {with_interval(result.mfpt, result.mfpt_interval, result.time_unit)}",
+        parse_math=False,
+    )
     labels = _route(result)
     rows, places = result.to_dataframe().reindex(labels), np.arange(len(labels))
     unit = f" / {result.time_unit}" if result.time_unit else ""
@@ -73,7 +88,7 @@ def overview(result: "Result") -> Figure:
         times = result.profile(labels).set_index("milestone").reindex(labels)
         _band(profile, places, times, "mfpt")
         profile.set(yscale="log")
-        curve = result.passage_times()
+        curve = result.passage_times(result.mfpt * np.linspace(0, 2, 17) ** 2)
         _band(passage, curve["time"], curve, "arrived", marker=None)
         (_iterations if result.iterations else _estimators)(last, result)
     _along(profile, labels, f"MFPT to each milestone{unit}")

@@ -57,7 +57,9 @@ def _ranged(value: float | None, interval: Sequence[float] | None) -> str:
 def _milestones(result: "Result") -> str:
     rows = [["milestone", *text.TABLE_COLUMNS.values()]]
     for label, row in result.milestones.items():
-        rows.append([label, *(_ranged(row[n], row.get(f"{n}_interval")) for n in text.TABLE_COLUMNS)])
+        rows.append(
+            [label, *(_ranged(row[n], row.get(f"{n}_interval")) for n in text.TABLE_COLUMNS)]
+        )
     return _table(rows)
 
 

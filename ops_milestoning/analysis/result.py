@@ -94,7 +94,10 @@ class Result:
             return self.mfpt
         from openmm import unit
 
-        return self.mfpt * {"fs": unit.femtosecond, "ps": unit.picosecond, "ns": unit.nanosecond}[self.time_unit]
+        return (
+            self.mfpt
+            * {"fs": unit.femtosecond, "ps": unit.picosecond, "ns": unit.nanosecond}[self.time_unit]
+        )
 
     @property
     def mfpt_cyclic(self) -> float | None:
@@ -105,13 +108,17 @@ class Result:
     def reverse_mfpt(self) -> Value:
         """The MFPT from product to reactant. After an iteration it is the first pass's."""
         model = self._estimate.equilibrium
-        return Value(None, None) if model is None else _value(model.evaluate(lambda c: c.reverse_mfpt))
+        return (
+            Value(None, None) if model is None else _value(model.evaluate(lambda c: c.reverse_mfpt))
+        )
 
     @property
     def rates(self) -> dict[str, Value]:
         """``forward`` and ``reverse`` rate constants, one over each MFPT."""
         return {
-            way: Value(1 / time if time else None, (1 / ends[1], 1 / ends[0]) if ends and time else None)
+            way: Value(
+                1 / time if time else None, (1 / ends[1], 1 / ends[0]) if ends and time else None
+            )
             for way, (time, ends) in (("forward", self._forward), ("reverse", self.reverse_mfpt))
         }
 
@@ -174,9 +181,11 @@ class Result:
 
     @property
     def iterations(self) -> list[dict[str, Any]]:
-        """Each iteration's MFPT, interval and cumulative force evaluations, as stored by the run."""
+        """Each iteration's MFPT, interval and cumulative force evaluations."""
         names = ("iteration", "mfpt", "interval", "force_evaluations")
-        return [{name: deepcopy(step[name]) for name in names} for step in self._estimate.iterations]
+        return [
+            {name: deepcopy(step[name]) for name in names} for step in self._estimate.iterations
+        ]
 
     def flux(self) -> "pd.DataFrame":
         """The cyclic flux ``q``: visits to each milestone during one passage."""
@@ -196,7 +205,9 @@ class Result:
     def pathways(self, count: int = 5) -> list[tuple[list[str], Value]]:
         """The dominant routes, each with its share of the net flux."""
         model = self._estimate.model
-        routes = [path for path, _ in itertools.islice(pathways.dominant_pathways(model.chain), count)]
+        routes = [
+            path for path, _ in itertools.islice(pathways.dominant_pathways(model.chain), count)
+        ]
         if not routes:
             return []
         found = model.evaluate(lambda chain: pathways.route_shares(chain, routes), "linear")
@@ -209,7 +220,9 @@ class Result:
         """The MFPT from the reactant to each milestone; by default those of the main route."""
         estimate = self._estimate
         model = estimate.equilibrium or estimate.model
-        chosen = as_labels(labels, "profile") if labels else [r for p, _ in self.pathways(1) for r in p]
+        chosen = (
+            as_labels(labels, "profile") if labels else [r for p, _ in self.pathways(1) for r in p]
+        )
         rows = []
         for label in (label for label in chosen if label not in self.reactant):
             goal = model.visits.mask([label])
@@ -229,12 +242,12 @@ class Result:
         """
         if not self.mfpt:
             raise MilestoningError("there is no passage-time distribution without an MFPT")
-        times = np.linspace(0, 4 * self.mfpt, 41) if times is None else np.array(times, float, ndmin=1)
+        times = (
+            np.linspace(0, 4 * self.mfpt, 41) if times is None else np.array(times, float, ndmin=1)
+        )
         low, high = self.mfpt_interval or (np.nan, np.nan)
-        curves = [
-            passage_time.cumulative(self._estimate.model, times * self.mfpt / scale)
-            for scale in (self.mfpt, high, low)
-        ]
+        stretches = [self.mfpt / high, self.mfpt / low]
+        curves = passage_time.with_stretches(self._estimate.model, times, stretches)
         return _frame(zip(times, *curves, strict=True), "time", "arrived", "low", "high")
 
     def transition_matrix(self) -> "pd.DataFrame":

@@ -1,7 +1,7 @@
 """Opening the studies in files, open storages and simulations."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
@@ -21,7 +21,9 @@ def as_sources(source: Any) -> list[Any]:
     for name in sources:
         if isinstance(name, (str, os.PathLike)):
             if (path := Path(name).resolve()) in seen:
-                raise MilestoningError(f"{seen[path]} and {name} are the same file, with the same samples")
+                raise MilestoningError(
+                    f"{seen[path]} and {name} are the same file, with the same samples"
+                )
             seen[path] = name
     return sources
 
@@ -36,7 +38,11 @@ def _archives(source: Any, stack: ExitStack) -> list[Archive]:
     if hasattr(type(source), "open_archive"):
         archive, steps = stack.enter_context(source.open_archive()), None
     else:
-        if is_open_storage(source) and source.mode != "r" and getattr(source, "isopen", lambda: True)():
+        if (
+            is_open_storage(source)
+            and source.mode != "r"
+            and getattr(source, "isopen", lambda: True)()
+        ):
             source.sync_all()
         archive, main = stack.enter_context(open_archive(source))
         steps = step_archive(main)

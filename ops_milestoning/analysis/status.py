@@ -37,15 +37,23 @@ def progress_of(source: Any) -> dict[str, Any]:
 def describe(progress: dict[str, Any]) -> str:
     counts = list(progress["samples"].values()) or [0]
     done, waiting = progress["batches_done"], progress["batches_waiting"]
-    samples = f"{sum(counts)} on {len(progress['samples'])} milestones ({min(counts)} to {max(counts)} each)"
+    samples = f"{sum(counts)} on {len(progress['samples'])} milestones"
+    samples += f" ({min(counts)} to {max(counts)} each)"
     is_long = progress["method"].startswith("long")
     rows = [
-        ("Method:", progress["method"] + f", iteration {progress['iteration']}" * bool(progress["iteration"])),
+        (
+            "Method:",
+            progress["method"]
+            + f", iteration {progress['iteration']}" * bool(progress["iteration"]),
+        ),
         ("Back end:", progress["backend"]),
         ("Batches:", f"{done} done, {waiting} planned and not yet done"),
         ("Transitions:", sum(counts)) if is_long else ("Samples:", samples),
         ("Force evaluations:", f"{progress['force_evaluations']:.3g}"),
-        ("MFPT so far:", with_interval(progress["mfpt"], progress["mfpt_interval"], progress["time_unit"])),
+        (
+            "MFPT so far:",
+            with_interval(progress["mfpt"], progress["mfpt_interval"], progress["time_unit"]),
+        ),
     ]
     word = "Warning:" if progress["mfpt"] else "Because:"
     return columns([*rows, *((word, warning) for warning in progress["warnings"])])

@@ -64,7 +64,9 @@ def _check_mergeable(archives: Sequence[Archive]) -> None:
             raise MilestoningError(
                 f"{first.name} and {second.name} hold different studies; they differ in: {changed}"
             )
-        marks = [set(a.header.get("fingerprints") or [a.header["run"]["seed"]]) for a in (first, second)]
+        marks = [
+            set(a.header.get("fingerprints") or [a.header["run"]["seed"]]) for a in (first, second)
+        ]
         if marks[0] & marks[1]:
             raise MilestoningError(
                 f"{first.name} and {second.name} hold the same samples (the same seed, or a "
@@ -129,7 +131,7 @@ class Study:
             count = np.zeros(len(rows.sample), np.int8)
             count[np.unique(rows.sample, return_index=True)[1]] = 1
             home = np.full(len(count), face_code(*batch.face))
-            yield (id(batch.archive), batch.face), {
+            yield (id(batch.archive), batch.face, *batch.meta.get("drawn_with", ())), {
                 "previous": rows.previous, "milestone": home, "next": rows.next,
                 "lifetime": rows.frames * self.frame_time, "weight": rows.weight, "count": count,
                 "stratum": home, "sample": chain + drawn[chain, batch.face] + rows.sample,
@@ -141,14 +143,18 @@ class Study:
     def first_pass(self, as_published: bool = False, method: str | None = None) -> Traced:
         weighing = WEIGHINGS[method or self.method]
         groups = defaultdict(list)
-        for group, rows in self._first_pass_rows(weighing.published if as_published else weighing.default):
+        for group, rows in self._first_pass_rows(
+            weighing.published if as_published else weighing.default
+        ):
             groups[group].append(rows)
         if not groups:
             names = ", ".join(archive.name for archive in self.archives)
             raise MilestoningError(f"{names} holds no first-pass trajectories yet")
         # Files may differ in their restraints and so in the scale of their weights.
         for members in groups.values():
-            samples, weight = (sum(rows[name].sum() for rows in members) for name in ("count", "weight"))
+            samples, weight = (
+                sum(rows[name].sum() for rows in members) for name in ("count", "weight")
+            )
             for rows in members:
                 rows["weight"] = rows["weight"] * (samples / weight if samples else 1)
         traced = _traced([rows for members in groups.values() for rows in members])
@@ -157,7 +163,9 @@ class Study:
     def _latest_restarts(self) -> dict[Face, list[int]]:
         """For each iterated milestone, the batches of its last iteration that ran to its end."""
         cut_short = {
-            (id(archive), task["plan"]) for archive in self.archives for task in archive.unfinished_tasks
+            (id(archive), task["plan"])
+            for archive in self.archives
+            for task in archive.unfinished_tasks
         }
         rounds = defaultdict(list)
         for number, batch in enumerate(self.batches):

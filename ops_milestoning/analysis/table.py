@@ -29,7 +29,9 @@ def _put(rows: dict[str, Row], model: Model, name: str, values: np.ndarray) -> N
 def _put_with_interval(
     rows: dict[str, Row], model: Model, name: str, quantity: Quantity, scale: str
 ) -> None:
-    for label, (value, low, high) in zip(model.labels, model.evaluate(quantity, scale).T, strict=True):
+    for label, (value, low, high) in zip(
+        model.labels, model.evaluate(quantity, scale).T, strict=True
+    ):
         if label in rows:
             rows[label] |= {name: number(value), f"{name}_interval": bounds(low, high)}
 

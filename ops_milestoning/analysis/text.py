@@ -33,7 +33,11 @@ def figure(value: float | None, digits: int = 3) -> str:
 def with_interval(value: float | None, interval: Sequence[float] | None, unit: str | None) -> str:
     if value is None:
         return "not determined"
-    ends = "no interval" if interval is None else "95 % interval " + " to ".join(figure(end, 4) for end in interval)
+    ends = (
+        "no interval"
+        if interval is None
+        else "95 % interval " + " to ".join(figure(end, 4) for end in interval)
+    )
     return f"{figure(value, 6)}{' ' + unit if unit else ''}  ({ends})"
 
 
@@ -42,11 +46,18 @@ def facts(result: "Result") -> list[tuple[str, str]]:
     route = f"MFPT {listing(result.reactant)} -> {listing(result.product)}"
     lines = [(route, with_interval(result.mfpt, result.mfpt_interval, unit))]
     lines.append(("Estimator", result.estimator))
-    lines += [(f"By {name}", with_interval(*value, unit)) for name, value in result.comparisons.items()]
+    lines += [
+        (f"By {name}", with_interval(*value, unit)) for name, value in result.comparisons.items()
+    ]
     if result.mfpt:
         lines.append(("Rate", with_interval(*result.rates["forward"], unit and f"/{unit}")))
     if result.reverse_mfpt.value:
-        lines.append(("MFPT back" + " (first pass)" * bool(result.iterations), with_interval(*result.reverse_mfpt, unit)))
+        lines.append(
+            (
+                "MFPT back" + " (first pass)" * bool(result.iterations),
+                with_interval(*result.reverse_mfpt, unit),
+            )
+        )
     if result.force_evaluations is not None:
         lines.append(("Force evaluations", f"{result.force_evaluations:.3g}"))
     return lines
@@ -82,6 +93,8 @@ def iteration_table(result: "Result") -> list[list[str]]:
 
 def full(result: "Result") -> str:
     """The tables first, so that the headline is what stays on the screen."""
-    tables = [columns(table) for table in (milestone_table(result), iteration_table(result)) if table]
+    tables = [
+        columns(table) for table in (milestone_table(result), iteration_table(result)) if table
+    ]
     notes = "\n".join(f"Note: {printable(str(f))}" for f in result.diagnostics if not f.is_warning)
     return "\n\n".join(part for part in (*tables, notes, headline(result)) if part)

@@ -130,7 +130,9 @@ class _Reader:
         if chunk.values.shape[1] != len(self._partition.scales):
             raise MilestoningError(f"the milestones need {len(self._partition.scales)} CV(s)")
         if not (is_finite := np.isfinite(chunk.values).all(axis=1)).all():
-            raise MilestoningError(f"{series.name}: a CV is NaN at time {chunk.times[~is_finite][0]:g}")
+            raise MilestoningError(
+                f"{series.name}: a CV is NaN at time {chunk.times[~is_finite][0]:g}"
+            )
         values = np.ascontiguousarray(chunk.values / self._partition.scales)
         cells = np.empty(len(values), np.int64)
         locate_all(self._partition.cells, values, cells)
@@ -143,7 +145,9 @@ class _Reader:
         for frame in np.flatnonzero(np.diff(cells)) + 1:
             cell, last, before = cells[frame - 1], cells[frame], len(found)
             while cell != last:
-                following = next_cell(self._partition.cells, cell, last, values[frame - 1], values[frame])
+                following = next_cell(
+                    self._partition.cells, cell, last, values[frame - 1], values[frame]
+                )
                 found.append((frame, cell, cell := following))
             self.changes, self.skips = self.changes + 1, self.skips + (len(found) > before + 1)
         return np.array(found, np.int64).reshape(-1, 3)
@@ -155,7 +159,10 @@ class _Reader:
             if last is None or chunk.is_new:
                 self._trajectory += 1
             else:
-                chunk = Chunk(np.append(last.times[-1], chunk.times), np.vstack([last.values[-1], chunk.values]))
+                chunk = Chunk(
+                    np.append(last.times[-1], chunk.times),
+                    np.vstack([last.values[-1], chunk.values]),
+                )
             crossings, last = self._crossings(*self._cells_of(series, chunk)), chunk
             times = chunk.times * (self.options.timestep or 1)
             faces = face_code(crossings[:, 1], crossings[:, 2])
@@ -163,14 +170,18 @@ class _Reader:
         self.notes += series.notes
         self.units.setdefault(None if self.options.timestep else series.time_unit, series.name)
         if len(self.units) > 1:
-            raise MilestoningError(f"{' and '.join(self.units.values())} count time in different units")
+            raise MilestoningError(
+                f"{' and '.join(self.units.values())} count time in different units"
+            )
         self._check_period(series)
 
     def _check_period(self, series: Series) -> None:
         assert self._partition is not None
         for own, given in zip(series.periods or (), self._partition.periods, strict=False):
             if own and not np.isclose(own, given, rtol=1e-3):
-                raise MilestoningError(f"a CV of {series.name} has the period {own:g}, not {given:g}")
+                raise MilestoningError(
+                    f"a CV of {series.name} has the period {own:g}, not {given:g}"
+                )
 
     def count(self, question: Question) -> Counted:
         counter = SequenceCounter(question.reactant, question.product, question.subset)
@@ -192,7 +203,9 @@ class _Reader:
             yield Finding("skipped cells", text, advice, self.skips > 0.01 * self.changes)
 
 
-def from_trajectories(sources: Sequence[Any], options: SeriesOptions, question: Question) -> Estimate:
+def from_trajectories(
+    sources: Sequence[Any], options: SeriesOptions, question: Question
+) -> Estimate:
     if options.timestep is not None and not 0 < options.timestep < np.inf:
         raise MilestoningError(f"the timestep must be positive, not {options.timestep}")
     reader = _Reader(options, question)

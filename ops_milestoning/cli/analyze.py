@@ -40,7 +40,9 @@ def _levels(text: str | None) -> Any:
 @click.option("--anchors", metavar="FILE", help="Cut a time series into these Voronoi cells.")
 @click.option("--periods", metavar="NUMBERS", help="Each CV's period; 0 for none.")
 @click.option("--scales", metavar="NUMBERS", help="What each CV is divided by, for anchors.")
-@click.option("--cv", "cvs", multiple=True, help="A column, a stored CV, or as in dihedral:4,6,8,14.")
+@click.option(
+    "--cv", "cvs", multiple=True, help="A column, a stored CV, or as in dihedral:4,6,8,14."
+)
 @click.option("--top", "topology", metavar="FILE", help="The topology of an MDTraj trajectory.")
 @click.option("--timestep", type=float, help="The time of one step or frame of a series.")
 @click.option("--time-unit", help="A name for the unit of time, if the data give none.")

@@ -39,7 +39,9 @@ def with_clear_errors(command: Command) -> Command:
 
             raise click.ClickException(printable(str(error))) from error
         except KeyboardInterrupt:
-            click.echo("\nInterrupted. Finished batches are kept; the same command goes on.", err=True)
+            click.echo(
+                "\nInterrupted. Finished batches are kept; the same command goes on.", err=True
+            )
             raise SystemExit(130) from None
 
     return guarded

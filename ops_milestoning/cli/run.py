@@ -12,7 +12,7 @@ from .output import OUTPUT_OPTIONS, check_outputs, options, show, with_clear_err
 
 METHODS = ("cm", "lpt", "bi", "exm", "lilpt", "libi", "long-c", "long-r")
 # Default samples on each milestone, and transitions of a long trajectory.
-DEMOS = {"mueller": (4000, 20), "alanine-dipeptide": (200, 20), "deca-alanine": (400, 5)}
+DEMOS = {"mueller": (2000, 20), "alanine-dipeptide": (200, 20), "deca-alanine": (400, 5)}
 
 RUN_OPTIONS = options(
     click.option("--method", type=click.Choice(METHODS, False), default="lpt", show_default=True),
@@ -38,7 +38,13 @@ def _method(name: str, threshold: float | None, shots: int | None, as_published:
     if shots is not None and not name.endswith("bi"):
         raise MilestoningError("--shots applies only to bi and libi")
     bayes = ms.BI() if shots is None else ms.BI(shots)
-    plain = {"cm": ms.CM(), "lpt": ms.LPT(), "bi": bayes, "long-c": ms.LongC(), "long-r": ms.LongR()}
+    plain = {
+        "cm": ms.CM(),
+        "lpt": ms.LPT(),
+        "bi": bayes,
+        "long-c": ms.LongC(),
+        "long-r": ms.LongR(),
+    }
     if name in plain:
         return plain[name]
     if name == "exm":
@@ -54,7 +60,9 @@ def _client(address: str | None) -> Iterator[Any]:
     try:
         from distributed import Client
     except ImportError:
-        raise MilestoningError("--scheduler needs Dask: install the package with its [dask] extra") from None
+        raise MilestoningError(
+            "--scheduler needs Dask: install the package with its [dask] extra"
+        ) from None
     try:
         client = Client(address, timeout=15)
     except (OSError, ValueError) as error:
@@ -63,14 +71,18 @@ def _client(address: str | None) -> Iterator[Any]:
         yield client
 
 
-def _simulate(setup: Any, output: str, defaults: tuple[int, int], given: dict[str, Any], **settings: Any) -> None:
+def _simulate(
+    setup: Any, output: str, defaults: tuple[int, int], given: dict[str, Any], **settings: Any
+) -> None:
     import ops_milestoning as ms
 
     files = {name: given[name] for name in ("report", "plot", "csv")}
     check_outputs(**files)
     name, samples = given["method"], given["samples"]
     method = _method(name, given["threshold"], given["shots"], given["as_published"])
-    is_open_ended = (given["budget"] or given["precision"]) and not isinstance(method, ms.LocalIteration)
+    is_open_ended = (given["budget"] or given["precision"]) and not isinstance(
+        method, ms.LocalIteration
+    )
     if samples is None and not is_open_ended:
         samples = defaults[name.startswith("long")]
     with _client(given["scheduler"]) as client:
@@ -79,22 +91,32 @@ def _simulate(setup: Any, output: str, defaults: tuple[int, int], given: dict[st
             starts=setup.starts, workers=given["workers"], executor=client,
             platform=given["platform"], **settings,
         )  # fmt: skip
-        simulation.run(samples, **{key: given[key] for key in ("iterations", "budget", "precision")})
+        simulation.run(
+            samples, **{key: given[key] for key in ("iterations", "budget", "precision")}
+        )
     click.echo(f"Wrote {output}", err=True)
     from ..simulation.workers import release_local_processes
 
     release_local_processes()
-    show(ms.analyze(output, as_published=given["as_published"], partial=True), given["as_json"], **files)
+    show(
+        ms.analyze(output, as_published=given["as_published"], partial=True),
+        given["as_json"],
+        **files,
+    )
 
 
-def _demo_setup(model: str, friction: float | None, anchors: str | None, integrator: str | None) -> Any:
+def _demo_setup(
+    model: str, friction: float | None, anchors: str | None, integrator: str | None
+) -> Any:
     from ..models import alanine_dipeptide, deca_alanine, mueller
     from ..storage.text import read_points
 
     chosen: dict[str, Any] = {} if friction is None else {"friction": friction}
     if model == "mueller":
         if anchors is not None:
-            chosen["anchors"] = int(anchors) if anchors.lstrip("-").isdigit() else read_points(Path(anchors))
+            chosen["anchors"] = (
+                int(anchors) if anchors.lstrip("-").isdigit() else read_points(Path(anchors))
+            )
         return mueller.mueller(integrator=integrator or "baoab", **chosen)
     if anchors is not None or integrator is not None:
         raise MilestoningError("--anchors and --integrator apply only to mueller")
@@ -108,10 +130,14 @@ def _demo_setup(model: str, friction: float | None, anchors: str | None, integra
 @click.option("--friction", type=float, help="Default: 10 for mueller; in 1/ps for molecules.")
 @click.option("--anchors", metavar="N|FILE", help="For mueller. Default: 24.")
 @click.option("--integrator", type=click.Choice(["baoab", "euler"], False), help="For mueller.")
-@click.option("-o", "--output", metavar="FILE", help="Ends in .nc or .db. Default: from the options.")
+@click.option(
+    "-o", "--output", metavar="FILE", help="Ends in .nc or .db. Default: from the options."
+)
 @RUN_OPTIONS
 @with_clear_errors
-def demo(model: str, friction: Any, anchors: Any, integrator: Any, output: Any, **given: Any) -> None:
+def demo(
+    model: str, friction: Any, anchors: Any, integrator: Any, output: Any, **given: Any
+) -> None:
     """Run a ready-made study, print its MFPT, and leave a plot beside the output.
 
     The same command on an existing file continues it.
@@ -119,8 +145,16 @@ def demo(model: str, friction: Any, anchors: Any, integrator: Any, output: Any, 
     from ..analysis.export import check_replaceable
 
     if output is None:
-        chosen = {"friction": friction, "anchors": anchors and Path(anchors).stem, "seed": given["seed"]}
-        parts = [f"{key}{value:g}" if key == "friction" else f"{key}{value}" for key, value in chosen.items() if value is not None]
+        chosen = {
+            "friction": friction,
+            "anchors": anchors and Path(anchors).stem,
+            "seed": given["seed"],
+        }
+        parts = [
+            f"{key}{value:g}" if key == "friction" else f"{key}{value}"
+            for key, value in chosen.items()
+            if value is not None
+        ]
         output = "-".join([model, given["method"], *parts, *filter(None, [integrator])]) + ".nc"
     if given["plot"] is None and Path(output).suffix:
         try:
@@ -155,6 +189,10 @@ def run(setup_file: str, output: str, **given: Any) -> None:
         raise MilestoningError("the output must be another file than the setup file")
     with open_storage(setup_file) as storage:
         names = {key: given[key] for key in ("network", "engine", "init_frame")}
-        starts = {key: given[key] for key in ("temperature", "spacing", "chains") if given[key] is not None}
+        starts = {
+            key: given[key]
+            for key in ("temperature", "spacing", "chains")
+            if given[key] is not None
+        }
         setup = read_setup(storage, setup_file, starts, **names)
         _simulate(setup, output, (1000, 20), given, stride=given["stride"])

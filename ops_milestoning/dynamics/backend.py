@@ -4,6 +4,7 @@ A state is one row of doubles: positions, velocities and, where there is one, th
 """
 
 from abc import ABC, abstractmethod
+from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -44,6 +45,8 @@ class Backend(ABC):
     # Why time reversal is unsound, or only doubtful.
     irreversible: str | None = None
     cautions: tuple[str, ...] = ()
+    # Of the restraint, as a share of the cell. docs/methods.md has the measurement.
+    default_width: float = 0.1
     # Samples, walkers and frames of long trajectory that make one unit of work.
     batch_samples: int = 25
     batch_walkers: int = 1
@@ -87,6 +90,10 @@ class Backend(ABC):
     @abstractmethod
     def walk(self, states: np.ndarray, homes: np.ndarray, goals: np.ndarray, frames: int) -> Walk:
         """Chain legs for at most ``frames``; a walker stops early at one of its own goals."""
+
+    def recording(self) -> AbstractContextManager[list[list[Any]]]:
+        """While open, the snapshots of each leg are added to the list that it gives."""
+        raise NotImplementedError(f"{type(self).__name__} makes no snapshots")
 
     @abstractmethod
     def sampler(self, rigid: bool) -> "Sampler":

@@ -111,14 +111,14 @@ class EngineBackend(SteppingBackend):
     def step(self, frames: int = 1) -> np.ndarray:
         with np.errstate(all="ignore"):  # the caller reports a NaN, once and with its place
             for _ in range(frames):
-                self._next_frame()
+                self._current = self.engine.generate_next_frame()
             self.force_evaluations += frames * self.steps_per_frame
             if not self.engine.is_valid_snapshot(self._current):
                 return np.full(len(self.milestones.cvs), np.nan)
             return self.milestones.values(self._current)
 
-    def _next_frame(self) -> None:
-        self._current = self.engine.generate_next_frame()
+    def current_snapshot(self) -> Any:
+        return self._current
 
     def unload(self) -> np.ndarray:
         self.engine.stop(paths.Trajectory([self._current]))

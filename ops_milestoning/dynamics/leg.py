@@ -57,6 +57,12 @@ def bias(cells: Cells, home: Restraint, values: np.ndarray) -> float:
 
 
 @compiled
+def bias_all(cells: Cells, home: Restraint, values: np.ndarray, found: np.ndarray) -> None:
+    for frame in range(len(values)):
+        found[frame] = bias(cells, home, values[frame])
+
+
+@compiled
 def note_change(
     cells: Cells,
     home: Restraint,

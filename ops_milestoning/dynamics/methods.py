@@ -15,7 +15,7 @@ from .settings import check_count
 
 
 @dataclass(frozen=True)
-class Method(ABC):  # noqa: B024 - a common type for users' annotations
+class Method(ABC):
     """How a study spends its trajectories."""
 
     name: ClassVar[str]

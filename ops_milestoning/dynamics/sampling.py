@@ -10,7 +10,7 @@ from ..geometry.cells import gap, locate_all, overshoot
 from ..kinetics.labels import label_of
 from ..kinetics.legs import BIAS, METRIC, SPEED, START_COLUMNS
 from .backend import Backend, not_finite
-from .leg import Restraint, bias
+from .leg import Restraint, bias_all
 
 _STEERING_TRIES = 200
 
@@ -90,7 +90,9 @@ def restrained_points(backend: Backend, home: Restraint, states: np.ndarray) -> 
     locate_all(backend.cells, values, found)
     inside = (found == home.low) | (found == home.high)
     table = np.zeros((inside.sum(), len(START_COLUMNS)))
-    table[:, BIAS] = [bias(backend.cells, home, row) for row in values[inside]]
+    biases = np.empty(len(table))
+    bias_all(backend.cells, home, values[inside], biases)
+    table[:, BIAS] = biases
     return StartPoints(states[inside], table)
 
 

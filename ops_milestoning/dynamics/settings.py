@@ -6,13 +6,10 @@ from numbers import Integral
 from typing import Any
 
 from ..errors import MilestoningError
-from ..geometry.partition import Partition
 from ..geometry.units import plain, thermal_energy
 from ..kinetics.labels import Face
+from .backend import Backend
 from .leg import Restraint
-
-# Of the smaller cell. docs/methods.md has the measurement behind this choice.
-DEFAULT_WIDTH = 0.1
 
 
 def check_count(value: Any, what: str, least: int = 1) -> int:
@@ -70,7 +67,8 @@ class StartSampling:
     Parameters
     ----------
     width
-        The restraint's standard deviation, as a share of the smaller cell.
+        The restraint's standard deviation, as a share of the smaller cell: by default 0.1,
+        and 0.03 for compiled toy models.
     force_constant
         Instead of ``width``: ``k`` in ``W = k gap^2 / 2``.
     spacing
@@ -86,7 +84,7 @@ class StartSampling:
         Start points of your own, used before any are drawn.
     """
 
-    width: float = DEFAULT_WIDTH
+    width: float | None = None
     force_constant: Any = None
     spacing: int | None = None
     equilibration: int = 10
@@ -108,7 +106,7 @@ class StartSampling:
         """Plain arguments that give these settings again, without the umbrellas."""
         stiffness, temperature = self.force_constant, self.temperature
         return {
-            "width": float(self.width),
+            "width": None if self.width is None else float(self.width),
             "force_constant": None if stiffness is None else float(plain(stiffness)),
             "spacing": None if self.spacing is None else int(self.spacing),
             "equilibration": int(self.equilibration),
@@ -116,11 +114,12 @@ class StartSampling:
             "temperature": None if temperature is None else thermal_energy(temperature),
         }
 
-    def restraint(self, partition: Partition, face: Face, kt: float | None) -> Restraint:
+    def restraint(self, backend: Backend, face: Face) -> Restraint:
+        partition, kt = backend.milestones.partition, backend.kt
         for umbrella in self.umbrellas:
             if partition.face(umbrella.label) == face:
                 width = _width(umbrella.force_constant, kt)
                 return Restraint(*face, width, float(plain(umbrella.offset)))
         if self.force_constant is not None:
             return Restraint(*face, _width(self.force_constant, kt))
-        return Restraint(*face, self.width * partition.spacing(face))
+        return Restraint(*face, (self.width or backend.default_width) * partition.spacing(face))

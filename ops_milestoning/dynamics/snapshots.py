@@ -21,8 +21,8 @@ class SnapshotCodec:
         names = set(_ORDER if self._is_openmm else template.__features__.variables) - {"engine"}
         if "coordinates" not in names:
             raise MilestoningError(
-                f"a {type(template).__name__} does not hold its own coordinates, so the batch "
-                "simulator cannot store it: use MilestoningScheme with paths.PathSampling"
+                f"a {type(template).__name__} only points to a frame in a file, so we cannot "
+                "restart from it: use an engine whose snapshots hold coordinates and velocities"
             )
         ordered = [name for name in _ORDER if name in names] + sorted(names - set(_ORDER))
         fields = {name: getattr(template, name) for name in ordered}

@@ -1,7 +1,9 @@
 """Legs for back ends that move one state at a time."""
 
 from abc import abstractmethod
-from typing import NamedTuple
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,6 +28,19 @@ class Stay(NamedTuple):
 class SteppingBackend(Backend):
     """A subclass loads a state and makes frames; this class makes legs of them."""
 
+    _recorded: list[list[Any]] | None = None
+
+    @contextmanager
+    def recording(self) -> Iterator[list[list[Any]]]:
+        self._recorded = []
+        try:
+            yield self._recorded
+        finally:
+            self._recorded = None
+
+    @abstractmethod
+    def current_snapshot(self) -> Any: ...
+
     @abstractmethod
     def load(self, state: np.ndarray) -> np.ndarray:
         """Put the dynamics in this state, and return its CV values."""
@@ -44,6 +59,8 @@ class SteppingBackend(Backend):
             residence += bias(self.cells, home, values)
             before, values = values, self.step()
             frames += 1
+            if self._recorded is not None:
+                self._recorded[-1].append(self.current_snapshot())
             if not np.isfinite(values).all() or locate(self.cells, values) != cell:
                 break
         return Stay(frames, residence, before, values)
@@ -60,6 +77,8 @@ class SteppingBackend(Backend):
         legs, ends = np.zeros((len(states), len(LEG_COLUMNS))), states.copy()
         for index, leg in enumerate(legs):
             values = self.load(states[index])
+            if self._recorded is not None:
+                self._recorded.append([self.current_snapshot()])
             cell = open_leg(self.cells, home, leg, values)
             while leg[OUTCOME] == UNFINISHED and leg[FRAMES] < max_frames:
                 stay = self._checked_stay(home, cell, values, int(max_frames - leg[FRAMES]))

@@ -137,9 +137,7 @@ class LevelMilestones(Milestones):
         ``extra_levels`` adds, for instance, the edge of the product state.
         """
         if interfaces.cv is None or interfaces.lambdas is None:
-            raise MilestoningError(
-                "this interface set has no CV with one value for each interface"
-            )
+            raise MilestoningError("this interface set has no CV with one value for each interface")
         period = None
         if getattr(interfaces, "period_min", None) is not None:
             period = interfaces.period_max - interfaces.period_min

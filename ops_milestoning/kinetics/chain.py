@@ -118,7 +118,9 @@ class Chain:
     def _visits_since(self, factors: Factors, flux: np.ndarray, end: np.ndarray) -> np.ndarray:
         """The part of a flux whose last end state was ``end``."""
         own = np.where(end[:, None], flux, 0)
-        return own + factors.visits(self.space.by_target @ (self.probability * own[self.space.source]))
+        return own + factors.visits(
+            self.space.by_target @ (self.probability * own[self.space.source])
+        )
 
     @cached_property
     def share_from_reactant(self) -> np.ndarray:

@@ -43,7 +43,9 @@ class _Round(NamedTuple):
     by_target_out: sparse.csr_array
 
 
-def _cheap_independent_states(source: np.ndarray, target: np.ndarray, alive: np.ndarray) -> np.ndarray:
+def _cheap_independent_states(
+    source: np.ndarray, target: np.ndarray, alive: np.ndarray
+) -> np.ndarray:
     size = len(alive)
     fill = np.bincount(source, minlength=size) * np.bincount(target, minlength=size)
     links = graph(source, target, size)
@@ -134,7 +136,9 @@ class Factors:
         values = probability[order.internal]
         exits = order.exit_sum @ probability[order.exiting] + decay
         for step in order.rounds:
-            pivot = np.where(step.gone[:, None], exits + step.by_source_out @ values[step.outward], 1)
+            pivot = np.where(
+                step.gone[:, None], exits + step.by_source_out @ values[step.outward], 1
+            )
             entering = values[step.inward] / pivot[step.target[step.inward]]
             leaving = values[step.outward]
             self._parts.append((step, pivot, entering, leaving))
@@ -165,7 +169,9 @@ class Factors:
         """The expected visits to each state before absorption, from the flux ``start``."""
         start = np.where(self._order.transient[:, None], start, 0)
         for step, pivot, _, leaving in self._parts:
-            start = start + step.by_target_out @ (leaving * (start / pivot)[step.source[step.outward]])
+            start = start + step.by_target_out @ (
+                leaving * (start / pivot)[step.source[step.outward]]
+            )
         result = self._solve_core(self._inverse.transpose(0, 2, 1), start)
         for step, pivot, entering, _ in reversed(self._parts):
             arriving = step.by_target_in @ (entering * result[step.source[step.inward]])

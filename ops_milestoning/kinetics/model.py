@@ -81,7 +81,9 @@ class Model:
     def variances(self) -> np.ndarray:
         """Each milestone's own part of the variance of ln(MFPT)."""
         count = len(self.labels)
-        cells, cell = np.unique(self.blocks.of_row * count + self.visits.milestone, return_inverse=True)
+        cells, cell = np.unique(
+            self.blocks.of_row * count + self.visits.milestone, return_inverse=True
+        )
         return np.bincount(cells % count, np.bincount(cell, self.influence) ** 2, count)
 
     @cached_property
@@ -100,7 +102,9 @@ class Model:
         columns = (visits.sample, visits.stratum, visits.milestone)
         opens = np.any([np.diff(column[order], prepend=-1) != 0 for column in columns], axis=0)
         weight = np.add.reduceat(visits.weight[order], np.flatnonzero(opens))
-        sums = [np.bincount(visits.milestone[order][opens], weight**p, len(self.labels)) for p in (1, 2)]
+        sums = [
+            np.bincount(visits.milestone[order][opens], weight**p, len(self.labels)) for p in (1, 2)
+        ]
         return np.nan_to_num(ratio(sums[0] ** 2, sums[1]))
 
     @cached_property

@@ -37,3 +37,11 @@ def cumulative(model: Model, times: np.ndarray) -> np.ndarray:
         sums = np.cumsum(signs * (_transform(model, rates) / rates).real)
         result[index] = np.exp(_SHIFT / 2) / times[index] * (binomial @ sums[_TERMS:])
     return np.clip(result, 0, 1)
+
+
+def with_stretches(model: Model, times: np.ndarray, stretches: list[float]) -> list[np.ndarray]:
+    """`cumulative` at the times and then, interpolated, at each multiple of them."""
+    extra = np.outer(np.nan_to_num(stretches), np.quantile(times, [0, 0.5, 1])).ravel()
+    support = np.unique(np.concatenate([times, extra]))
+    hazard = -np.log(np.maximum(1 - cumulative(model, support), 1e-300))
+    return [-np.expm1(-np.interp(times * factor, support, hazard)) for factor in (1, *stretches)]

@@ -14,7 +14,9 @@ Links = dict[int, dict[int, float]]
 def net_flux(chain: Chain) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """(from, to, flux): passages that take a link, less those that take it backwards."""
     source, target, flux = chain.reactive_flux
-    codes, opposite = (a * chain.space.n_milestones + b for a, b in ((source, target), (target, source)))
+    codes, opposite = (
+        a * chain.space.n_milestones + b for a, b in ((source, target), (target, source))
+    )
     place = np.minimum(np.searchsorted(codes, opposite), len(codes) - 1)
     return source, target, flux - np.where((codes[place] == opposite)[:, None], flux[place], 0)
 
@@ -55,7 +57,9 @@ def dominant_pathways(chain: Chain) -> Iterator[tuple[list[int], float]]:
 def route_shares(chain: Chain, routes: list[list[int]]) -> np.ndarray:
     """What each route in turn can carry of the net flux that the earlier ones left."""
     source, target, flux = net_flux(chain)
-    row_of = {link: row for row, link in enumerate(zip(source.tolist(), target.tolist(), strict=True))}
+    row_of = {
+        link: row for row, link in enumerate(zip(source.tolist(), target.tolist(), strict=True))
+    }
     shares = []
     for route in routes:
         rows = [row_of[link] for link in itertools.pairwise(route)]

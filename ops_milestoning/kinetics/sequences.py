@@ -73,7 +73,9 @@ class SequenceCounter:
         if not len(faces):
             return
         at_reactant, at_product = np.isin(faces, self._reactant), np.isin(faces, self._product)
-        last_end = np.maximum.accumulate(np.where(at_reactant | at_product, np.arange(len(faces)), -1))
+        last_end = np.maximum.accumulate(
+            np.where(at_reactant | at_product, np.arange(len(faces)), -1)
+        )
         in_passage = np.where(last_end >= 0, at_reactant[last_end], tail.in_passage)
         opens = in_passage & ~np.append(tail.in_passage, in_passage[:-1])
         cycle = tail.cycle + np.cumsum(opens)
@@ -122,13 +124,17 @@ class SequenceCounter:
         keys, sums = self._keys[0], self._sums[0]
         tails = [tail for tail in self._tails.values() if tail.current is not None]
         cut = [t for t in tails if t.until > t.since]
-        last_keys = np.array([[t.cycle, 0, t.previous, t.current, t.current] for t in cut], np.int64)
+        last_keys = np.array(
+            [[t.cycle, 0, t.previous, t.current, t.current] for t in cut], np.int64
+        )
         last_sums = np.array([[1, t.until - t.since] for t in cut], float)
         everything = self._visits(
             np.vstack([keys, last_keys.reshape(-1, 5)]), np.vstack([sums, last_sums.reshape(-1, 2)])
         )
         open_tails = [tail for tail in tails if tail.in_passage]
-        ending = np.array([[t.cycle, _PASSAGE, t.current, t.current, t.origin] for t in open_tails], np.int64)
+        ending = np.array(
+            [[t.cycle, _PASSAGE, t.current, t.current, t.origin] for t in open_tails], np.int64
+        )
         ending_sums = np.array([[1, t.until - t.since] for t in open_tails], float)
         outbound = keys[:, _PART] != _ELSEWHERE
         keys = np.vstack([keys[outbound], ending.reshape(-1, 5)])

@@ -53,7 +53,9 @@ class StateSpace:
         self.is_injected = np.concatenate([np.zeros(count, bool), pairs // count == count])
 
         def state_of(pair: np.ndarray) -> np.ndarray:
-            return np.where(np.isin(pair, pairs), count + np.searchsorted(pairs, pair), pair % count)
+            return np.where(
+                np.isin(pair, pairs), count + np.searchsorted(pairs, pair), pair % count
+            )
 
         own = state_of(self._pair)
         pooled, paired = np.flatnonzero(self._origin < count), np.flatnonzero(own >= count)
@@ -63,7 +65,9 @@ class StateSpace:
         target = np.where((self._next == self._current)[kind], source, onward)
         codes, entry = np.unique(source * self.size + target, return_inverse=True)
         self.source, self.target = divmod(codes, self.size)
-        self.feeds = sparse.csr_array((np.ones(len(kind)), (entry, kind)), (len(codes), self.n_kinds))
+        self.feeds = sparse.csr_array(
+            (np.ones(len(kind)), (entry, kind)), (len(codes), self.n_kinds)
+        )
         self.by_source, self.by_target = (summing(e, self.size) for e in (self.source, self.target))
         self.by_milestone = summing(self.milestone, count)
 

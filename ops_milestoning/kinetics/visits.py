@@ -111,5 +111,6 @@ def join_visits(parts: Sequence[Visits]) -> Visits:
     tables = [part.including(labels) for part in parts]
     columns = [table._columns() for table in tables]
     return Visits(
-        tables[0].labels, **{name: np.concatenate([c[name] for c in columns]) for name in columns[0]}
+        tables[0].labels,
+        **{name: np.concatenate([c[name] for c in columns]) for name in columns[0]},
     )

@@ -176,6 +176,6 @@ WEIGHINGS = {
 }
 
 
-def count_usable(method: str, shots: Shots, home: Face) -> int:
-    """The number of start points that carry weight."""
-    return len(np.unique(WEIGHINGS[method].default(shots, home).sample))
+def usable_samples(method: str, shots: Shots, home: Face) -> np.ndarray:
+    """The start points that carry weight, in order."""
+    return np.unique(WEIGHINGS[method].default(shots, home).sample)

@@ -35,7 +35,10 @@ def _only(system: openmm.System, kind: type) -> openmm.Force:
 def _fold_lennard_jones(system: openmm.System) -> None:
     """Move the tabulated pair terms and the 1-4 terms into the stock nonbonded force."""
     nonbonded = _only(system, openmm.NonbondedForce)
-    table, one_four = _only(system, openmm.CustomNonbondedForce), _only(system, openmm.CustomBondForce)
+    table, one_four = (
+        _only(system, openmm.CustomNonbondedForce),
+        _only(system, openmm.CustomBondForce),
+    )
     repulsion, attraction = (
         np.reshape(values, (width, height)).diagonal()
         for width, height, values in (
@@ -87,7 +90,7 @@ def deca_alanine(friction: float = 1.0) -> Setup:
     milestones = LevelMilestones(distance, np.arange(13, 35) * unit.angstrom)
     network = MilestoningNetwork(milestones, reactant="0_1", product="21_22")
     stiffness = 12 * unit.kilocalorie_per_mole / unit.angstrom**2
-    starts = StartSampling(force_constant=stiffness, spacing=2000, equilibration=5)
+    starts = StartSampling(force_constant=stiffness, equilibration=20)
     return openmm_setup(
         network, structure.topology, lean_system(), integrator, structure.positions, starts
     )

@@ -40,5 +40,7 @@ def mueller(friction: float = 10.0, anchors: Any = 24, integrator: str = "baoab"
     ).named("engine")
     milestones = VoronoiMilestones([PositionCV("x", 0), PositionCV("y", 1)], points)
     network = MilestoningNetwork(milestones, "0_1", f"{len(points) - 2}_{len(points) - 1}")
-    snapshot = toy.Snapshot(coordinates=points[:1].copy(), velocities=np.zeros((1, 2)), engine=engine)
+    snapshot = toy.Snapshot(
+        coordinates=points[:1].copy(), velocities=np.zeros((1, 2)), engine=engine
+    )
     return Setup(network, engine, snapshot)

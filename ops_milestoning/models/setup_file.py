@@ -48,13 +48,15 @@ def read_setup(
     engine: str | None,
     init_frame: str | None,
 ) -> Setup:
-    """A stored `MilestoningSimulation` supplies the start sampling that the arguments leave open."""
+    """A stored `MilestoningSimulation` supplies the start sampling that is not given."""
     networks = [thing for thing in storage.networks if isinstance(thing, MilestoningNetwork)]
     stand_ins = ("NoEngine", "FileEngine", "TopologyEngine", "OpenMMToolsTestsystemEngine")
     engines = [e for e in storage.engines if e is not None and type(e).__name__ not in stand_ins]
     chosen = _choose(networks, network, "network", file), _choose(engines, engine, "engine", file)
     if "temperature" in start_settings and isinstance(chosen[1], paths.engines.openmm.Engine):
-        start_settings = start_settings | {"temperature": start_settings["temperature"] * unit.kelvin}
+        start_settings = start_settings | {
+            "temperature": start_settings["temperature"] * unit.kelvin
+        }
     stored = [s.starts for s in storage.pathsimulators if isinstance(s, MilestoningSimulation)]
     starts = dataclasses.replace(stored[-1] if stored else StartSampling(), **start_settings)
     return Setup(*chosen, _initial(storage, init_frame, file), starts)

@@ -120,7 +120,7 @@ class LPTSegmentEnsemble(MilestoneEnsemble):
 
 
 class StartPointEnsemble(MilestoneEnsemble):
-    """Any path: it carries a milestone's Markov chain of start points in its first frame."""
+    """Any single frame: where a milestone's Markov chain of start points stands."""
 
     def __call__(self, trajectory: Any, trusted: Any = None, candidate: bool = False) -> bool:
         return len(trajectory) == 1

@@ -1,5 +1,6 @@
 """A set of milestones with its reactant and product, as an OPS network."""
 
+from functools import cached_property
 from typing import Any
 
 import openpathsampling as paths
@@ -8,6 +9,7 @@ from ..errors import MilestoningError
 from ..geometry.milestones import Milestones
 from ..geometry.states import bounding_labels
 from ..kinetics.labels import Face, as_labels, check_ends, label_of, parse_label
+from .ensembles import StartPointEnsemble
 
 
 class MilestoningNetwork(paths.TransitionNetwork):
@@ -38,6 +40,18 @@ class MilestoningNetwork(paths.TransitionNetwork):
             return tuple(bounding_labels(state, self.milestones))
         faces = map(self.milestones.partition.face, as_labels(state, role))
         return tuple(map(label_of, faces))
+
+    @cached_property
+    def sampling_transitions(self) -> list[Any]:
+        """One transition, with the start points' ensemble of each milestone on the route."""
+        transition = paths.Transition(*map(self._cells, (self.reactant, self.product)))
+        faces = self.milestones.backbone(self.end_faces[0], self.end_faces)
+        transition.ensembles = [StartPointEnsemble(self.milestones, label_of(f)) for f in faces]
+        return [transition]
+
+    def _cells(self, labels: tuple[str, ...]) -> Any:
+        cells = sorted({cell for label in labels for cell in parse_label(label)})
+        return paths.join_volumes([self.milestones.cell(cell) for cell in cells])
 
     @property
     def end_faces(self) -> list[Face]:

@@ -37,7 +37,9 @@ def first_snapshot(initial: Any) -> Any:
     raise MilestoningError("the initial conditions hold no snapshot")
 
 
-def crossing_frames(milestones: Milestones, initial: Any, wanted: Iterable[Face]) -> dict[Face, Any]:
+def crossing_frames(
+    milestones: Milestones, initial: Any, wanted: Iterable[Face]
+) -> dict[Face, Any]:
     """The first frame past each wanted face. Reading stops once all are found."""
     missing, found = set(wanted), {}
     for trajectory in trajectories_in(initial):

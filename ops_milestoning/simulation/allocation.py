@@ -55,7 +55,9 @@ def _efforts(planner: Planner, model: Model) -> dict[Face, float]:
     """Space start points further where they are correlated, and closer where they are dear."""
     times, efforts = dict(zip(model.labels, model.correlation_times, strict=True)), {}
     for face, progress in planner.progress.items():
-        share = (progress.start_cost - progress.setup_cost) / max(progress.cost - progress.setup_cost, 1)
+        share = (progress.start_cost - progress.setup_cost) / max(
+            progress.cost - progress.setup_cost, 1
+        )
         time, effort = times.get(label_of(face), np.nan), progress.effort
         if progress.usable >= 2 * PILOT and (time - 1) * (1 - share) > 2 * share:
             effort *= 2
@@ -69,7 +71,9 @@ def _within(planner: Planner, title: str, counts: dict[Face, int], left: float) 
     """As much of a plan as the budget is likely to cover."""
     costs = [p.cost / p.usable for p in planner.progress.values() if p.usable]
     typical = float(np.mean(costs)) if costs else 0.0
-    cost = sum(max(n, 0) * (planner.progress[f].cost_per_sample or typical) for f, n in counts.items())
+    cost = sum(
+        max(n, 0) * (planner.progress[f].cost_per_sample or typical) for f, n in counts.items()
+    )
     share = min(1.0, 0.7 * left / max(cost, 1))
     return planner.shots(title, {face: int(count * share) for face, count in counts.items()})
 
@@ -93,7 +97,11 @@ def plan_adaptive(
         raise MilestoningError(f"reaching the milestones used up the budget ({spent} evaluations)")
     if budget is not None and left < 0.01 * budget:
         return None
-    for size, faces in ((FIRST_LOOK, planner.open_faces), (PILOT, planner.backbone), (least or 0, planner.open_faces)):
+    for size, faces in (
+        (FIRST_LOOK, planner.open_faces),
+        (PILOT, planner.backbone),
+        (least or 0, planner.open_faces),
+    ):
         counts = {f: size - planner.progress[f].usable for f in faces if f in planner.open_faces}
         if plan := _within(planner, "pilot", counts, left):
             return plan
@@ -106,7 +114,9 @@ def plan_adaptive(
     spend = min(spent, 0.75 * left)
     if precision is not None:
         # An error estimate from the pilot alone is too rough to stop on.
-        stages = [p for _, p in planner.archive.of_kind("plan") if p["title"] == "adaptive sampling"]
+        stages = [
+            p for _, p in planner.archive.of_kind("plan") if p["title"] == "adaptive sampling"
+        ]
         if model.relative_error <= precision and stages:
             return None
         spend = min(spend, spent * max((model.relative_error / precision) ** 2 - 1, 0.1))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..analysis.hitting_points import Iterate, latest_iterate
+from ..analysis.first_hits import Iterate, latest_iterate
 from ..analysis.study import Study
 from ..dynamics.methods import LocalIteration
 from ..errors import MilestoningError
@@ -56,7 +56,9 @@ def _restarts(planner: Planner, study: Study, latest: Iterate, samples: int) -> 
         for index, size in enumerate(batch_sizes(samples, 4 * planner.backend.batch_samples)):
             key = f"restart/{iteration:04}/{label_of(face)}/{index:06}"
             rows = [first, first + size]
-            tasks.append(planner.task("restart", key, face, iteration=iteration, size=size, rows=rows))
+            tasks.append(
+                planner.task("restart", key, face, iteration=iteration, size=size, rows=rows)
+            )
             first += size
     table = np.concatenate(picks)
     used, table[:, 0] = np.unique(table[:, 0], return_inverse=True)

@@ -90,7 +90,7 @@ class Planner:
         return sorted(face for face, progress in self.progress.items() if not progress.gave_up)
 
     def task(self, kind: str, key: str, face: Face, **facts: object) -> Meta:
-        restraint = self.starts.restraint(self.backend.milestones.partition, face, self.backend.kt)
+        restraint = self.starts.restraint(self.backend, face)
         return {"kind": kind, "key": key, "face": list(face), "restraint": list(restraint), **facts}
 
     def new_chain(self, face: Face, chain: int) -> Meta:

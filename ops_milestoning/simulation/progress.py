@@ -37,7 +37,9 @@ class Reporter:
         for caution in archive.header["cautions"]:
             self._say(f"Warning: {caution}")
         if archive.force_evaluations:
-            self._say(f"Continuing {archive.name} after {archive.force_evaluations:.3g} force evaluations.")
+            self._say(
+                f"Continuing {archive.name} after {archive.force_evaluations:.3g} evaluations."
+            )
 
     def plan(self, archive: Archive, tasks: list[Meta]) -> None:
         if not tasks:
@@ -77,6 +79,7 @@ class Reporter:
             return
         seconds = self._forecast * (time.monotonic() - self._started) / self._spent
         self._say(
-            f"All {len(self._planned)} milestones were reached. Expected cost: {self._forecast:.2g} "
-            f"force evaluations, about {tqdm.format_interval(seconds)}, plus any faces found later."
+            f"All {len(self._planned)} milestones were reached. Expected cost: "
+            f"{self._forecast:.2g} force evaluations, about {tqdm.format_interval(seconds)}, "
+            "plus any faces found later."
         )

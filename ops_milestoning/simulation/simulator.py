@@ -2,7 +2,6 @@
 
 import dataclasses
 import json
-import logging
 import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
@@ -13,7 +12,9 @@ import loky
 import numpy as np
 import openpathsampling as paths
 
+from ..analysis.snapshots import hitting_points
 from ..dynamics.backend import Backend
+from ..dynamics.checks import check_method, check_start
 from ..dynamics.choice import choose_backend
 from ..dynamics.methods import LPT, Method, method_from
 from ..dynamics.sampling import Walker
@@ -28,15 +29,13 @@ from ..storage.records import FORMAT_VERSION, STUDY, Archive, Meta, Record
 from ..storage.sqlite_store import SqliteStore
 from ..storage.writing import Writer, check_same_study, check_target, open_writer
 from . import workers
-from .checks import check_method, check_start
 from .coordinator import run_tasks
 from .goals import Goal
 from .iteration import check_same_iteration
 from .planning import Planner
 from .progress import Reporter
+from .replay import sample_paths
 from .tasks import Job, carried
-
-logger = logging.getLogger(__name__)
 
 
 class MilestoningSimulation(paths.PathSimulator):
@@ -183,6 +182,16 @@ class MilestoningSimulation(paths.PathSimulator):
                 writer.add(Record(key, meta, plan.arrays or {}))
         self.run_hooks("after_simulation", sim=self, hook_state=None)
 
+    def paths_from(self, label: str, count: int = 1, ending: str | None = None) -> list[Any]:
+        """OPS trajectories from equilibrium first hits of a milestone to the next one.
+
+        A run keeps no frames, so these are new paths. ``ending`` chooses the next milestone.
+        """
+        backend = choose_backend(**self._backend_arguments | {"fast": False})
+        backend.reseed(np.random.SeedSequence(self.seed))
+        count = check_count(count, "the number of paths")
+        return sample_paths(backend, hitting_points(self), label, ending, count, self.max_frames)
+
     @contextmanager
     def open_archive(self) -> Iterator[Archive]:
         """The records so far; this is how `analyze` reads a simulation."""
@@ -206,9 +215,12 @@ class MilestoningSimulation(paths.PathSimulator):
             stored = self._stored_seed()
             self.seed = secrets.randbits(31) if stored is None else stored
         cell = milestones.cell_index(backend.snapshot_of(state))
-        ends = [*self.network.end_faces, *(milestones.partition.face(u.label) for u in starts.umbrellas)]
+        ends = [
+            *self.network.end_faces,
+            *(milestones.partition.face(u.label) for u in starts.umbrellas),
+        ]
         backbone = milestones.backbone([cell], ends)
-        restraints = [starts.restraint(milestones.partition, f, backend.kt) for f in ends]
+        restraints = [starts.restraint(backend, face) for face in ends]
         header = {
             "kind": STUDY,
             "format_version": FORMAT_VERSION,

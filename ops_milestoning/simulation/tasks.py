@@ -11,11 +11,12 @@ from ..dynamics.methods import Method, OnePass
 from ..dynamics.sampling import Sampler, StartPoints, Walker, restrained_points
 from ..dynamics.settings import StartSampling
 from ..kinetics.legs import ARRIVED, OUTCOME, SAMPLE, Shots, join_shots
-from ..kinetics.weights import count_usable, end_faces, face_from_code
+from ..kinetics.weights import end_faces, face_from_code, usable_samples
 from ..storage.records import Meta, Record
 
 # Start points drawn for each usable one asked for, before a milestone is given up.
 _PATIENCE = 100
+_LARGE = 100
 
 
 class Job(NamedTuple):
@@ -79,7 +80,7 @@ def _shots_record(
     arrays = {"starts": shots.starts, "legs": shots.legs, "hits": hits, **extra}
     # A backward leg is a trajectory too, and may find a face that no forward leg has.
     behind = [face[:2] for face in arrivals_of(shots.backward, home)]
-    usable = count_usable(job.method.name, shots, home.face)
+    usable = len(usable_samples(job.method.name, shots, home.face))
     facts |= {"usable": usable, "arrivals": arrivals_of(shots.forward, home), "behind": behind}
     return finished(job, task, arrays, **facts)
 
@@ -92,13 +93,21 @@ def shoot(job: Job, task: Meta, inputs: Inputs) -> Record:
     walker = resume_chain(job, task, inputs, sampler)
     parts, usable, drawn = [], 0, 0
     setup_cost, leg_cost = backend.force_evaluations, 0
-    while usable < task["size"] and drawn < _PATIENCE * (usable + 5):
-        count = task["size"] - usable
+    while (missing := task["size"] - usable) and drawn < _PATIENCE * (usable + 5):
+        # In a large batch a few surplus shots cost less than many rounds for the last ones.
+        count = missing * (drawn + 1) // (usable + 1) if task["size"] >= _LARGE else missing
+        count = min(count, 4 * task["size"])
         points, walker = sampler.draw(walker, home, count, job.spacing(sampler, task["effort"]))
         before = backend.force_evaluations
-        parts.append(method.shoot(backend, points, home, job.max_frames))
+        shots, hits = method.shoot(backend, points, home, job.max_frames)
         leg_cost += backend.force_evaluations - before
-        usable, drawn = usable + count_usable(method.name, parts[-1][0], home.face), drawn + count
+        found = usable_samples(method.name, shots, home.face)
+        if len(found) > missing:
+            count, found = int(found[missing]), found[:missing]
+            hits = hits[shots.forward[:, SAMPLE] < count]
+            shots = Shots(shots.starts[:count], shots.legs[shots.legs[:, SAMPLE] < count])
+        parts.append((shots, hits))
+        usable, drawn = usable + len(found), drawn + count
     costs = {"start_cost": backend.force_evaluations - leg_cost, "setup_cost": setup_cost}
     return _shots_record(job, task, parts, carried(walker), drawn=drawn, **costs)
 

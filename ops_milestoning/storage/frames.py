@@ -24,14 +24,18 @@ def load_topology(path: Any) -> mdtraj.Topology:
     try:
         return mdtraj.load_topology(str(path) if isinstance(path, Path) else path)
     except (OSError, ValueError, IndexError, TypeError) as error:
-        raise MilestoningError(f"MDTraj finds no topology in {path}; give one with --top") from error
+        raise MilestoningError(
+            f"MDTraj finds no topology in {path}; give one with --top"
+        ) from error
 
 
 def cv_from_text(text: str, topology: mdtraj.Topology) -> MolecularCV:
     """From ``dihedral:4,6,8,14`` or ``distance:resname LIG,resid 12 and name CA``."""
     kind, _, atoms = text.partition(":")
     if kind.lower() not in _KINDS:
-        raise MilestoningError(f"a CV of a trajectory is distance:, angle: or dihedral:, not {text!r}")
+        raise MilestoningError(
+            f"a CV of a trajectory is distance:, angle: or dihedral:, not {text!r}"
+        )
     groups = [int(part) if part.strip().isdigit() else part for part in atoms.split(",")]
     return _KINDS[kind.lower()](text, groups, topology)
 
@@ -56,25 +60,34 @@ class MDTrajSeries(Series):
     def chunks(self) -> Iterator[Chunk]:
         count, latest, repeated = 0, -np.inf, 0
         for block in self._blocks():
-            boxes = [None] * len(block) if block.unitcell_vectors is None else block.unitcell_vectors
+            boxes = (
+                [None] * len(block) if block.unitcell_vectors is None else block.unitcell_vectors
+            )
             values = np.array(
                 [
                     [cv.compute(positions.astype(float), box) for cv in self._cvs]
                     for positions, box in zip(block.xyz, boxes, strict=True)
                 ]
             )
-            times = block.time.astype(float) if self.time_unit == "ps" else count + np.arange(len(block))
+            times = (
+                block.time.astype(float)
+                if self.time_unit == "ps"
+                else count + np.arange(len(block))
+            )
             before = np.maximum.accumulate(np.append(latest, times))
             if (times < before[:-1]).any():
+                last = before[:-1][times < before[:-1]][0]
                 raise MilestoningError(
-                    f"time runs backwards in {self.name} after {before[:-1][times < before[:-1]][0]:g}"
-                    " ps: split it at its restarts, or remove the overlap"
+                    f"time runs backwards in {self.name} after {last:g} ps: split it at its "
+                    "restarts, or remove the overlap"
                 )
             is_later = times > before[:-1]
             count, latest, repeated = count + len(block), before[-1], repeated + (~is_later).sum()
             if is_later.any():
                 yield Chunk(times[is_later], values[is_later])
-        self.notes = [f"{repeated} frame(s) of {self.name} repeat a time and were left out."] * bool(repeated)
+        self.notes = [
+            f"{repeated} frame(s) of {self.name} repeat a time and were left out."
+        ] * bool(repeated)
 
 
 class SnapshotSeries(Series):
@@ -85,7 +98,9 @@ class SnapshotSeries(Series):
         self._trajectory, self._cvs = trajectory, cvs
         timestep = getattr(trajectory[0].engine, "snapshot_timestep", None)
         self._timestep = 1.0 if timestep is None else float(plain(timestep))
-        self.time_unit = "frames" if timestep is None else "ps" if hasattr(timestep, "unit") else None
+        self.time_unit = (
+            "frames" if timestep is None else "ps" if hasattr(timestep, "unit") else None
+        )
 
     def chunks(self) -> Iterator[Chunk]:
         frames, count = iter(self._trajectory), 0

@@ -18,7 +18,9 @@ def open_storage(source: Any) -> Iterator[Any]:
         yield source
         return
     with open_archive(source) as (_, main):
-        is_ops = "stores_json" in main.dataset.variables if is_netcdf(source) else main.has_table("uuid")  # type: ignore[union-attr]
+        is_ops = (
+            "stores_json" in main.dataset.variables if is_netcdf(source) else main.has_table("uuid")
+        )  # type: ignore[union-attr]
     if not is_ops:
         raise MilestoningError(f"{source} is not an OPS storage file")
     if is_netcdf(source):

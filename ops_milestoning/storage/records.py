@@ -12,6 +12,8 @@ from ..errors import MilestoningError
 
 FORMAT_VERSION = 1
 STUDY = "study"
+# The field of a move's details that holds its raw results.
+STEP_FIELD = "milestoning"
 
 Meta = dict[str, Any]
 
@@ -78,7 +80,9 @@ class Archive:
     @property
     def unfinished_tasks(self) -> list[Meta]:
         plans = self.of_kind("plan")
-        return [task for _, plan in plans for task in plan["tasks"] if task["key"] not in self.metas]
+        return [
+            task for _, plan in plans for task in plan["tasks"] if task["key"] not in self.metas
+        ]
 
     @property
     def force_evaluations(self) -> int:

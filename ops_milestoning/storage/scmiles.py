@@ -62,7 +62,9 @@ def _lifetimes(path: Path) -> dict[str, tuple[float, float]]:
     labels, rows = _labelled_rows(path)
     if len(rows) != 2:
         raise MilestoningError(f"{path} needs a row of means and a row of standard errors")
-    means, errors = (_values(path, n, re.findall(_FIXED_POINT, line), len(labels)) for n, line in rows)
+    means, errors = (
+        _values(path, n, re.findall(_FIXED_POINT, line), len(labels)) for n, line in rows
+    )
     return dict(zip(labels, zip(means, errors, strict=True), strict=True))
 
 
@@ -88,5 +90,7 @@ def read_scmiles(folder: Path) -> Table:
         ends.append(rng.permutation(np.repeat(np.arange(len(labels)), row)))
         times.append(_spread(mean / 1000, error / 1000, row.sum(), rng))
     starts = np.repeat(np.arange(len(labels)), counts.sum(axis=1))
-    visits = Visits.build(labels, milestone=starts, next=np.concatenate(ends), lifetime=np.concatenate(times))
+    visits = Visits.build(
+        labels, milestone=starts, next=np.concatenate(ends), lifetime=np.concatenate(times)
+    )
     return Table(visits, "ps", [])

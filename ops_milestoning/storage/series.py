@@ -51,7 +51,9 @@ def _pick(names: Sequence[str], wanted: Sequence[str] | None, width: int, place:
             i for i, own in enumerate(names) if name.lower() in (own.lower(), str(i + 1))
         ]
         if len(matches) != 1:
-            raise MilestoningError(f"{place} has no single column {name!r} among {', '.join(names)}")
+            raise MilestoningError(
+                f"{place} has no single column {name!r} among {', '.join(names)}"
+            )
         picked += matches
     return picked
 
@@ -97,7 +99,7 @@ class TextSeries(Series):
         if line.startswith("@"):
             if legend := re.match(r'@\s*s(\d+)\s+legend\s+"(.*)"', line):
                 return [*(names or ["time"])[: int(legend[1]) + 1], legend[2]]
-            if label := re.match(r'@\s*xaxis\s+label.*\((\w+)\)', line):
+            if label := re.match(r"@\s*xaxis\s+label.*\((\w+)\)", line):
                 self.time_unit = label[1]
         elif line.startswith("#!") and words[:1] == ["SET"] and len(words) == 3:
             factor = words[2].replace("*", "").replace("pi", "")
@@ -105,7 +107,9 @@ class TextSeries(Series):
                 limits[words[1]] = float(factor) * np.pi
             elif is_number(words[2]):
                 limits[words[1]] = float(words[2])
-        elif words[:1] == ["FIELDS"] or (len(words) > 1 and words[0].lower() in _CLOCKS and not any(map(is_number, words))):
+        elif words[:1] == ["FIELDS"] or (
+            len(words) > 1 and words[0].lower() in _CLOCKS and not any(map(is_number, words))
+        ):
             self._headers += 1
             words = words[words[0] == "FIELDS" :]
             self.time_unit = _CLOCKS.get(words[0].lower())
@@ -120,13 +124,17 @@ class TextSeries(Series):
             for number, raw in enumerate(file, 1):
                 line = tidy(raw).strip()
                 fields = [] if line[:1] in "#@&" else split_numbers(line)
-                if not fields or not (is_number(fields[0]) or (columns and fields[0].lower() not in _CLOCKS)):
+                if not fields or not (
+                    is_number(fields[0]) or (columns and fields[0].lower() not in _CLOCKS)
+                ):
                     if (renamed := self._read_header(line, names, limits)) != names:
                         names, columns = renamed, []
                     short = None if line else short
                     continue
                 if short is not None:
-                    raise MilestoningError(f"{self.name}, line {short}: the row is incomplete or not numbers")
+                    raise MilestoningError(
+                        f"{self.name}, line {short}: the row is incomplete or not numbers"
+                    )
                 if not columns:
                     size = len(fields)
                     columns = self._choose(names, size, limits, f"{self.name}, line {number},")
@@ -137,7 +145,9 @@ class TextSeries(Series):
                 if not row or len(fields) != size or self._is_cut(raw, fields):
                     short = self._cut_line = number
                 elif not math.isfinite(sum(row)):
-                    raise MilestoningError(f"{self.name}, line {number}: a value is NaN or infinite")
+                    raise MilestoningError(
+                        f"{self.name}, line {number}: a value is NaN or infinite"
+                    )
                 else:
                     self._last_field = fields[-1]
                     yield number, row
@@ -146,7 +156,9 @@ class TextSeries(Series):
         """A last line without its line end, whose last number is shorter than the one above."""
         return not raw.endswith(("\n", " ")) and _decimals(fields[-1]) < _decimals(self._last_field)
 
-    def _choose(self, names: list[str], size: int, limits: dict[str, float], place: str) -> list[int]:
+    def _choose(
+        self, names: list[str], size: int, limits: dict[str, float], place: str
+    ) -> list[int]:
         if size == 1:
             raise MilestoningError(f"{place} has one column, but needs the time first")
         if names and len(names) != size:
@@ -154,7 +166,9 @@ class TextSeries(Series):
         own = names[1:] or [str(column) for column in range(1, size)]
         picked = _pick(own, self._wanted, self._width, place)
         self.periods = [
-            limits[f"max_{own[i]}"] - limits[f"min_{own[i]}"] if {f"min_{own[i]}", f"max_{own[i]}"} <= limits.keys() else None
+            limits[f"max_{own[i]}"] - limits[f"min_{own[i]}"]
+            if {f"min_{own[i]}", f"max_{own[i]}"} <= limits.keys()
+            else None
             for i in picked
         ]
         return [0, *(column + 1 for column in picked)]

@@ -11,26 +11,21 @@ import numpy as np
 from ..errors import MilestoningError
 from ..kinetics.legs import LEG_COLUMNS, START_COLUMNS, Shots, join_shots
 from .netcdf_store import NetcdfStore
-from .records import STUDY, Archive, Meta, Record, check_version
+from .records import STEP_FIELD, STUDY, Archive, Meta, Record, check_version, differences
 from .sqlite_store import SqliteStore
 
-# The names under which a mover keeps its study, and a step its raw results.
-HEADER_FIELD, RESULT_FIELD = "milestoning_study", "milestoning"
 
-
-def _json_texts(store: NetcdfStore | SqliteStore, netcdf_name: str, table: str) -> list[str]:
+def _steps(store: NetcdfStore | SqliteStore) -> Iterator[Meta]:
     if isinstance(store, NetcdfStore):
-        variable = store.dataset.variables.get(f"{netcdf_name}_json")
-        return [] if variable is None else list(variable[:])
-    found = store.query(f"SELECT json FROM {table} ORDER BY idx") if store.has_table(table) else []
-    return [row[0] for row in found]
-
-
-def _fields(texts: list[str], name: str) -> Iterator[Meta]:
+        variable = store.dataset.variables.get("details_json")
+        texts = [] if variable is None else variable[:]
+    else:
+        query = "SELECT json FROM details ORDER BY idx"
+        texts = [row[0] for row in store.query(query)] if store.has_table("details") else []
     for text in texts:
-        if f'"{name}"' in text:
+        if f'"{STEP_FIELD}"' in text:
             contents = json.loads(text)
-            if isinstance(value := contents.get("_dict", contents).get(name), str):
+            if isinstance(value := contents.get("_dict", contents).get(STEP_FIELD), str):
                 yield json.loads(value)
 
 
@@ -50,7 +45,8 @@ def _batch(kind: str, number: int, steps: list[Meta]) -> Record:
     arrays["parents"] = np.array([step.get("parent", ()) for step in steps], np.int64)
     meta = {name: sum(step[name] for step in steps) for name in ("usable", "cost", "start_cost")}
     meta |= {"kind": kind, "face": first["face"], "iteration": first["iteration"]}
-    return Record(f"{kind}/{number:06}", meta | {"chain": 0, "drawn": len(steps)}, arrays)
+    meta |= {"chain": 0, "drawn": len(steps), "drawn_with": first["drawn_with"]}
+    return Record(f"{kind}/{number:06}", meta, arrays)
 
 
 class _Memory:
@@ -68,23 +64,23 @@ class _Memory:
 
 
 def step_archive(store: NetcdfStore | SqliteStore) -> Archive | None:
-    """The steps of a `MilestoningScheme` in batches, or None if the file has none of our movers."""
-    headers = list(_fields(_json_texts(store, "pathmovers", "simulation_objects"), HEADER_FIELD))
-    if not headers:
-        return None
-    header = headers[0]
-    for other in headers:
-        check_version(other["format_version"], store.name)
-        if other["study"] != header["study"]:
-            raise MilestoningError(f"{store.name} holds schemes of different studies")
-    groups, marks = defaultdict(list), []
-    for step in _fields(_json_texts(store, "details", "details"), RESULT_FIELD):
-        groups[step["iteration"], tuple(step["face"]), step["rigid"]].append(step)
+    """The steps of a `MilestoningScheme` in batches, or None if the file has none."""
+    groups, marks, header = defaultdict(list), [], None
+    for step in _steps(store):
+        check_version(step["format_version"], store.name)
+        header = header or step["header"]
+        if changed := differences(header["study"], step.pop("header")["study"]):
+            raise MilestoningError(f"{store.name} holds steps of different studies: {changed}")
+        groups[(step["iteration"], *step["face"], *step["drawn_with"])].append(step)
         if step["hits"]:
-            marks.append(hashlib.sha256(json.dumps([step["legs"], step["hits"]]).encode()).hexdigest()[:16])
+            raw = json.dumps([step["iteration"], step["legs"], step["hits"]])
+            marks.append(hashlib.sha256(raw.encode()).hexdigest()[:16])
+    if header is None:
+        return None
     records = [
-        _batch("restart" if iteration else "shots", number, steps)
-        for number, ((iteration, _, _), steps) in enumerate(sorted(groups.items()))
+        _batch("restart" if group[0] else "shots", number, steps)
+        for number, (group, steps) in enumerate(groups.items())
     ]
-    header |= {"kind": STUDY, "run": {"seed": marks[0] if marks else store.name}, "fingerprints": marks}
+    run = {"seed": marks[0] if marks else store.name}
+    header |= {"kind": STUDY, "run": run, "fingerprints": marks}
     return Archive(store.name, [_Memory([Record(STUDY, header, {}), *records])])

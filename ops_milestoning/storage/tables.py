@@ -45,7 +45,9 @@ def _find_header(text: str, name: str) -> tuple[int, str, list[str]]:
             cells = next(_rows(line[:10_000].strip(" ").lstrip("# "), separator), [])
             found = len(set(REQUIRED) & set(map(_column_name, cells)))
             # A title may name the columns too; of two such lines the lower one is the header.
-            if found > best[0] or (found == best[0] == 3 and best[2] == " " and number > best[1] and separator != " "):
+            if found > best[0] or (
+                found == best[0] == 3 and best[2] == " " and number > best[1] and separator != " "
+            ):
                 best = (found, number, separator, cells)
     if missing := [column for column in REQUIRED if column not in map(_column_name, best[3])]:
         raise MilestoningError(
@@ -55,7 +57,9 @@ def _find_header(text: str, name: str) -> tuple[int, str, list[str]]:
     return best[1:]
 
 
-def _data_rows(text: str, name: str, first: int, separator: str, header: list[str]) -> Iterator[tuple[int, list[str]]]:
+def _data_rows(
+    text: str, name: str, first: int, separator: str, header: list[str]
+) -> Iterator[tuple[int, list[str]]]:
     reader, names = _rows(text, separator), list(map(_column_name, header))
     width = len(header)
     try:
@@ -94,9 +98,13 @@ def _numbers(cells: list[str], lines: Any, name: str, column: str, separator: st
             raise refuse(dotted[0], "is ambiguous: is the point a decimal mark or a grouping?")
     texts = joined.split("\n") if joined.count("\n") == len(cells) - 1 else cells
     try:
-        values = np.fromiter(map(parse_number if "_" in joined or "d" in joined.lower() else float, texts), float)
+        values = np.fromiter(
+            map(parse_number if "_" in joined or "d" in joined.lower() else float, texts), float
+        )
     except ValueError:
-        raise refuse(next(r for r, t in enumerate(texts) if not is_number(t)), "is not a number") from None
+        raise refuse(
+            next(r for r, t in enumerate(texts) if not is_number(t)), "is not a number"
+        ) from None
     if not (is_good := np.isfinite(values) & (values >= 0)).all():
         row = int(is_good.argmin())
         raise refuse(row, "is negative" if values[row] < 0 else "is not a finite number")
@@ -122,8 +130,12 @@ def _visits(columns: dict[str, list[str]], lines: Any, name: str, separator: str
                 pairs = zip(cells, columns["start"], strict=True)
                 cells = [own if cell.lower() in _UNKNOWN else cell for cell, own in pairs]
             elif "" in cells:
-                raise MilestoningError(f"{name}, line {lines[cells.index('')]}: the {column} is empty")
-            found[role] = np.fromiter((numbers.setdefault(c, len(numbers)) for c in cells), np.int32)
+                raise MilestoningError(
+                    f"{name}, line {lines[cells.index('')]}: the {column} is empty"
+                )
+            found[role] = np.fromiter(
+                (numbers.setdefault(c, len(numbers)) for c in cells), np.int32
+            )
     _check_spelling(list(numbers), name)
     for column in ("lifetime", "weight"):
         if column in columns:
@@ -179,7 +191,10 @@ def table_from_frame(frame: Any) -> Table:
     if not len(frame):
         raise MilestoningError("the table has no rows")
     columns = {
-        name: [str(cell).strip() for cell in frame[column].astype(object).where(frame[column].notna(), "")]
+        name: [
+            str(cell).strip()
+            for cell in frame[column].astype(object).where(frame[column].notna(), "")
+        ]
         for name, column in names.items()
         if name in (*REQUIRED, *OPTIONAL)
     }

@@ -18,7 +18,9 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_LOOK_ALIKES = str.maketrans({"\u2212": "-", "\xa0": " ", "\u202f": " ", "\ufeff": None, "\u200b": None, "\x1a": None})
+_LOOK_ALIKES = str.maketrans(
+    {"\u2212": "-", "\xa0": " ", "\u202f": " ", "\ufeff": None, "\u200b": None, "\x1a": None}
+)
 
 
 def _encoding(path: Path) -> str:
@@ -95,7 +97,9 @@ def read_points(path: Path) -> np.ndarray:
         if not fields or (not rows and not numeric[0] and not all(numeric[1:] or [False])):
             continue
         if not all(numeric):
-            raise MilestoningError(f"{path}, line {number}: {fields[numeric.index(False)]!r} is not a number")
+            raise MilestoningError(
+                f"{path}, line {number}: {fields[numeric.index(False)]!r} is not a number"
+            )
         if rows and len(fields) != len(rows[0]):
             raise MilestoningError(
                 f"{path}, line {number}: {len(fields)} values, but the first row has {len(rows[0])}"

@@ -138,7 +138,7 @@ def _fold_journal(target: Any, journal: SqliteStore, known: set[str]) -> None:
 def open_writer(
     target: Any, header: dict[str, Any], objects: Sequence[Any], first: Callable[[], list[Record]]
 ) -> Iterator[Writer]:
-    """Start or continue a study. ``objects`` (the snapshot first) and ``first()`` start a new one."""
+    """Continue a study, or start one with ``objects`` (the snapshot first) and ``first()``."""
     path = path_of(target)
     with _exclusive(path.resolve()), ExitStack() as stack:
         has_journal = is_netcdf(target) and journal_of(path).exists()

@@ -133,9 +133,12 @@ class OpenMMBackend(SteppingBackend):
     def snapshot_of(self, state: np.ndarray) -> Any:
         return self.codec.unpack(state)
 
+    def current_snapshot(self) -> Any:
+        return self.snapshot_of(self.dynamics.state())
+
     def _read_values(self) -> np.ndarray:
         if not self.has_forces:
-            return self.milestones.values(self.snapshot_of(self.dynamics.state()))
+            return self.milestones.values(self.current_snapshot())
         energies = list(map(self.dynamics.energy, self._cv_groups))
         return energies / self.milestones.partition.scales
 
@@ -191,7 +194,12 @@ class OpenMMBackend(SteppingBackend):
         if not self.watches:
             return super().stay(home, cell, values, limit)
         watcher, axes = self.dynamics.integrator, range(len(values))
-        variables = {"ms_running": 1, "ms_left": min(limit, 10**7), "ms_residence": 0, "ms_phase": 0}
+        variables = {
+            "ms_running": 1,
+            "ms_left": min(limit, 10**7),
+            "ms_residence": 0,
+            "ms_phase": 0,
+        }
         variables |= expressions.restraint_variables(self.cells, home)
         variables |= expressions.cell_variables(self.cells, cell)
         variables |= {f"ms_s{axis}": values[axis] for axis in axes}

@@ -34,7 +34,9 @@ def _add_check(watcher: Custom, partition: Partition, groups: list[int]) -> None
         watcher.addComputeGlobal(f"ms_before{axis}", f"ms_s{axis}")
         watcher.addComputeGlobal(f"ms_s{axis}", f"energy{group}/{scale!r}")
     watcher.addComputeGlobal("ms_left", "ms_left - 1")
-    watcher.addComputeGlobal("ms_running", f"step(ms_left - 0.5)*{expressions.stays_in_cell(cells)}")
+    watcher.addComputeGlobal(
+        "ms_running", f"step(ms_left - 0.5)*{expressions.stays_in_cell(cells)}"
+    )
 
 
 def watching_integrator(

@@ -19,6 +19,7 @@ from .model import toy_model
 
 class CompiledBackend(Backend):
     description = "compiled (numba)"
+    default_width = 0.03
     batch_samples = 1250
     batch_walkers = LANES
     batch_frames = 4_000_000

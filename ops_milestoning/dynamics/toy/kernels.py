@@ -6,7 +6,18 @@ from ...compiling import compiled
 from ...geometry.cells import Cells
 from ...kinetics.legs import FRAMES, OUTCOME, RESIDENCE, UNFINISHED
 from ..leg import FRAME, WALKER, Restraint, note_arrivals, note_change, open_leg
-from .lanes import LANES, Lanes, advance, is_finite, load, look_up, park, refresh_forces, retire, save
+from .lanes import (
+    LANES,
+    Lanes,
+    advance,
+    is_finite,
+    load,
+    look_up,
+    park,
+    refresh_forces,
+    retire,
+    save,
+)
 from .model import ToyModel
 from .vector_math import prefer_wide_vectors
 

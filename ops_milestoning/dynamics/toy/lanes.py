@@ -149,7 +149,9 @@ def _step(model: ToyModel, lanes: Lanes, count: int) -> None:
 
 
 @inlined
-def _add_residence(model: ToyModel, cells: Cells, home: Restraint, lanes: Lanes, count: int) -> None:
+def _add_residence(
+    model: ToyModel, cells: Cells, home: Restraint, lanes: Lanes, count: int
+) -> None:
     prefer_wide_vectors()
     values, residence, inverse = lanes.values, lanes.residence, 1 / home.width
     if cells.are_levels:
@@ -228,7 +230,9 @@ def _bound_by_levels(cells: Cells, lanes: Lanes, lane: int) -> int:
 
 
 @inlined
-def _bound_by_faces(model: ToyModel, cells: Cells, reach: np.ndarray, lanes: Lanes, lane: int) -> int:
+def _bound_by_faces(
+    model: ToyModel, cells: Cells, reach: np.ndarray, lanes: Lanes, lane: int
+) -> int:
     points, squares, cell, own = cells.points, lanes.squares, 0, math.inf
     for anchor in range(len(points)):
         square = 0.0

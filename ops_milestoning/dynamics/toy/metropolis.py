@@ -69,10 +69,12 @@ def _metropolis(
 ) -> tuple[int, int]:
     """Try ``moves[sample, sweep, kind]`` in turn; returns energy evaluations and accepted slides.
 
-    The restraint is tested first, so most rejections cost no energy evaluation.
+    The restraint is tested first, so most rejections cost no energy evaluation. A chain that
+    has entered the milestone's two cells stays there, since no point outside is of use.
     """
     energy, held = _energy(model, x), _restraint(model, cells, home, rigid, x, values)
     evaluations, slides = 1, 0
+    is_inside = overshoot(cells, home.low, home.high, values) == 0
     for sample in range(moves.shape[0]):
         for sweep in range(moves.shape[1]):
             for kind in range(moves.shape[2]):
@@ -81,10 +83,13 @@ def _metropolis(
                 trial_held = _restraint(model, cells, home, rigid, trial, values)
                 if not trial_held - held < thresholds[sample, sweep, kind, 0]:
                     continue
+                stays_inside = overshoot(cells, home.low, home.high, values) == 0
+                if is_inside and not stays_inside:
+                    continue
                 trial_energy = _energy(model, trial)
                 evaluations += 1
                 if trial_energy - energy < thresholds[sample, sweep, kind, 1]:
-                    energy, held = trial_energy, trial_held
+                    energy, held, is_inside = trial_energy, trial_held, stays_inside
                     slides += kind == 0
                     for i in range(len(model.axes)):
                         x[i] = trial[i]

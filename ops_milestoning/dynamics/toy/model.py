@@ -139,7 +139,7 @@ def _linear_form(cv: Any, template: Any, expected: float) -> np.ndarray:
         else:
             value = (getattr(cv, "cv_callable", None) or cv.func)(stand_in, **cv.kwargs)
         coefficients = value.coefficients
-    except Exception as error:  # noqa: BLE001 - user code may fail on the stand-in in any way
+    except Exception as error:
         raise NotCompilableError(f"CV {cv.name!r} is not a linear function of position") from error
     if not math.isclose(coefficients @ position, expected, rel_tol=1e-6, abs_tol=1e-6):
         raise NotCompilableError(f"CV {cv.name!r} changes its function's value")

@@ -44,8 +44,8 @@ _EXP = tuple(1 / math.factorial(power) for power in range(11))
 @inlined
 def exp(x: float) -> float:
     """exp(x) to 3e-13; NaN stays NaN, and arguments beyond +-700 are clipped."""
-    x = -700.0 if x < -700.0 else x  # noqa: FURB136 - max() would swallow a NaN
-    x = 700.0 if x > 700.0 else x  # noqa: FURB136
+    x = -700.0 if x < -700.0 else x
+    x = 700.0 if x > 700.0 else x
     shifted = x * 1.4426950408889634 + _ROUNDER
     r = x - (shifted - _ROUNDER) * 0.6931471805599453
     square = r * r

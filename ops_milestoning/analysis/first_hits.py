@@ -12,7 +12,7 @@ from ..kinetics.sequences import codes_of
 from .study import Study, Traced
 
 
-class HittingPoints(NamedTuple):
+class StoredPoints(NamedTuple):
     """Points on one milestone: where each is stored, its weight, and its table of parents."""
 
     batch: np.ndarray
@@ -20,28 +20,32 @@ class HittingPoints(NamedTuple):
     weight: np.ndarray
     parents: np.ndarray
 
-    def resample(self, count: int, rng: np.random.Generator) -> "HittingPoints":
+    def resample(self, count: int, rng: np.random.Generator) -> "StoredPoints":
         """Systematic resampling, which adds less noise than independent draws."""
         edges = np.cumsum(self.weight)
         picks = np.searchsorted(edges, (np.arange(count) + rng.random()) / count * edges[-1])
         picks = np.minimum(picks, len(edges) - 1)
-        return HittingPoints(self.batch[picks], self.row[picks], np.ones(count), self.parents[picks])
+        return StoredPoints(self.batch[picks], self.row[picks], np.ones(count), self.parents[picks])
 
 
-def hitting_points(traced: Traced, model: Model, flux: np.ndarray) -> dict[Face, HittingPoints]:
+def _weighted(traced: Traced, model: Model, flux: np.ndarray) -> dict[Face, StoredPoints]:
     """The points on each milestone, given each visit's ``flux``.
 
     A segment read backwards has no stored point: those that share its transition take its flux.
     """
     visits, batch, row, has_hit = traced.take(model.rows)
-    link = np.unique(visits.milestone * np.int64(len(visits.labels)) + visits.next, return_inverse=True)[1]
+    link = np.unique(
+        visits.milestone * np.int64(len(visits.labels)) + visits.next, return_inverse=True
+    )[1]
     scale = ratio(np.bincount(link, flux), np.bincount(link, flux * has_hit))
     weight = np.nan_to_num(flux * has_hit * scale[link]) * (visits.next != visits.milestone)
-    parents = np.column_stack([codes_of(visits.labels)[visits.milestone], visits.stratum, visits.sample])
+    parents = np.column_stack(
+        [codes_of(visits.labels)[visits.milestone], visits.stratum, visits.sample]
+    )
     order = np.lexsort((row, batch, visits.next))
     order = order[weight[order] > 0]
     return {
-        parse_label(visits.labels[visits.next[rows[0]]]): HittingPoints(
+        parse_label(visits.labels[visits.next[rows[0]]]): StoredPoints(
             batch[rows], row[rows], weight[rows] / weight[rows].sum(), parents[rows]
         )
         for rows in np.split(order, np.flatnonzero(np.diff(visits.next[order])) + 1)
@@ -49,20 +53,20 @@ def hitting_points(traced: Traced, model: Model, flux: np.ndarray) -> dict[Face,
     }
 
 
-def equilibrium_points(study: Study) -> dict[Face, HittingPoints]:
+def equilibrium_points(study: Study) -> dict[Face, StoredPoints]:
     """The equilibrium first-hit distribution: where equilibrium visits to the neighbours end."""
     traced = study.first_pass()
     model = study.model(traced, as_published=False)
     visits = model.visits
     per_weight = ratio(model.chain.equilibrium_flux[:, 0], visits.per_milestone(visits.weight))
-    return hitting_points(traced, model, visits.weight * per_weight[visits.milestone])
+    return _weighted(traced, model, visits.weight * per_weight[visits.milestone])
 
 
 class Iterate(NamedTuple):
     """The latest iteration's model, and the points from which the next one would start."""
 
     model: Model
-    points: dict[Face, HittingPoints]
+    points: dict[Face, StoredPoints]
 
 
 def latest_iterate(study: Study, threshold: float | None, as_published: bool) -> Iterate:
@@ -79,5 +83,5 @@ def latest_iterate(study: Study, threshold: float | None, as_published: bool) ->
         for label, share in shares.items()
         if label not in study.product and (threshold is None or share < threshold)
     }
-    points = hitting_points(traced, model, row_flux(model.chain, model.visits))
+    points = _weighted(traced, model, row_flux(model.chain, model.visits))
     return Iterate(model, {face: found for face, found in points.items() if face in chosen})

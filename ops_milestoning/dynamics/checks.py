@@ -1,16 +1,13 @@
 """Checks that come before any expensive work."""
 
-import logging
 from typing import Any
 
 import numpy as np
 from openmm import unit
 
-from ..dynamics.backend import Backend
-from ..dynamics.methods import Method
 from ..errors import MilestoningError
-
-logger = logging.getLogger(__name__)
+from .backend import Backend
+from .methods import Method
 
 
 def check_method(backend: Backend, method: Method) -> list[str]:

@@ -1,0 +1,121 @@
+"""Hitting points for users: weighted OPS snapshots, and the start of the next iteration."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..errors import MilestoningError
+from ..kinetics.labels import label_of, listing
+from ..kinetics.weights import WEIGHINGS
+from .first_hits import equilibrium_points, latest_iterate
+from .sources import as_sources, open_study
+
+
+class _Points(NamedTuple):
+    states: np.ndarray
+    weights: np.ndarray
+    parents: np.ndarray
+
+
+def _codec_of(source: Any) -> Any:
+    from ..dynamics.snapshots import SnapshotCodec
+    from ..storage.ops_files import open_storage
+
+    if hasattr(type(source), "open_archive"):
+        return SnapshotCodec(source.snapshot, source.engine)
+    with open_storage(source) as storage:
+        runs = [run for run in storage.pathsimulators if hasattr(type(run), "open_archive")]
+        if runs:
+            return SnapshotCodec(runs[0].snapshot, runs[0].engine)
+        template = storage.steps[-1].active[0].trajectory[0]
+        return SnapshotCodec(template, template.engine)
+
+
+class HittingPoints:
+    """Weighted first hitting points on each milestone. Made by `hitting_points`."""
+
+    def __init__(
+        self, points: dict[str, _Points], restart: dict[str, Any] | None, codec: Callable[[], Any]
+    ) -> None:
+        self._points, self._restart, self._make_codec = points, restart, codec
+
+    @property
+    def labels(self) -> list[str]:
+        """The milestones that have points."""
+        return list(self._points)
+
+    def _on(self, label: str) -> _Points:
+        if label not in self._points:
+            raise MilestoningError(
+                f"no hitting point lies on {label!r}, only on {listing(self.labels)}"
+            )
+        return self._points[label]
+
+    def weights(self, label: str) -> np.ndarray:
+        """One for each snapshot; they sum to one."""
+        return self._on(label).weights.copy()
+
+    @cached_property
+    def _codec(self) -> Any:
+        return self._make_codec()
+
+    def snapshots(self, label: str) -> Any:
+        """An OPS trajectory of the points, with their velocities, in double precision.
+
+        From a file this loads the engine through OPS, which runs any Python CV stored there.
+        """
+        import openpathsampling as paths
+
+        return paths.Trajectory([self._codec.unpack(state) for state in self._on(label).states])
+
+    def to_mdtraj(self, label: str) -> Any:
+        """The points as an MDTraj trajectory, to save in any of its formats."""
+        snapshots = self.snapshots(label)
+        if not hasattr(self._codec.engine.topology, "mdtraj"):
+            raise MilestoningError("this engine has no molecular topology; use snapshots()")
+        return snapshots.to_mdtraj()
+
+    def for_restart(self) -> dict[str, Any]:
+        """The points as plain data, which a `HittingPointMover` stores."""
+        if self._restart is None:
+            raise MilestoningError(
+                "these are equilibrium points; to iterate, give hitting_points the method"
+            )
+        if not self._points:
+            raise MilestoningError("R is above the threshold everywhere: nothing needs iterating")
+        plain = {
+            label: {name: array.tolist() for name, array in points._asdict().items()}
+            for label, points in self._points.items()
+        }
+        return self._restart | {"milestones": plain}
+
+
+def hitting_points(source: Any, method: Any = None) -> HittingPoints:
+    """The first-hit distribution on each milestone, as weighted snapshots.
+
+    Parameters
+    ----------
+    source
+        Files, open storages or a simulation, as for `analyze`.
+    method
+        None gives the equilibrium distribution, as well as the first pass knows it (CM does
+        not). `ExM` or `LocalIteration` gives the points from which its next iteration starts.
+    """
+    sources = as_sources(source)
+    with open_study(sources) as study:
+        if study.method not in WEIGHINGS:
+            raise MilestoningError("long trajectories store no hitting points: run LPT-M or BI-M")
+        if method is None:
+            found, restart = equilibrium_points(study), None
+        elif hasattr(method, "threshold"):
+            found = latest_iterate(study, method.threshold, method.as_published).points
+            restart = {"study": study.description, "iteration": study.iteration + 1}
+        else:
+            raise MilestoningError(f"method must be ExM() or LocalIteration(), not {method!r}")
+        points = {
+            label_of(face): _Points(study.hitting_states(p.batch, p.row), p.weight, p.parents)
+            for face, p in found.items()
+        }
+    return HittingPoints(points, restart, lambda: _codec_of(sources[0]))

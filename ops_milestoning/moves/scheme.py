@@ -1,0 +1,126 @@
+"""The move scheme for stock ``paths.PathSampling``."""
+
+from typing import Any
+
+import openpathsampling as paths
+from openpathsampling.high_level.move_strategy import OrganizeByMoveGroupStrategy
+from openpathsampling.rng import default_rng
+
+from ..dynamics.methods import BI, CM, LPT, Method
+from ..dynamics.settings import StartSampling
+from ..errors import MilestoningError
+from ..kinetics.labels import Labels, parse_label
+from .ensembles import StartPointEnsemble
+from .movers import MilestoneMover
+from .network import MilestoningNetwork
+from .seeding import crossing_frames, first_snapshot, walking_order
+from .strategies import BIStrategy, CMStrategy, IterationStrategy, LPTStrategy
+
+
+class MilestoningScheme(paths.MoveScheme):
+    """Each step takes one sample on one milestone, chosen at random.
+
+    Parameters
+    ----------
+    network
+        The milestones, with reactant and product.
+    engine
+        Any OPS engine. Without one, append a strategy yourself.
+    method
+        ``LPT()`` unless given. For an iterated method this is its first pass.
+    restart_from
+        What `hitting_points` gives for an iterated method: the scheme then runs one iteration.
+    extra
+        Labels to sample beside the network's own. A scheme cannot grow while it runs, so add
+        the Voronoi faces that the analysis reports as dead ends.
+    starts
+        How start points are drawn.
+    max_frames
+        The length limit of a leg, in place of the engine's ``n_frames_max``.
+    keep_paths
+        Whether every path becomes an OPS trajectory. False is much faster and stores little.
+    stride, platform
+        As for `MilestoningSimulation`. Kept paths have the engine's own steps in a frame.
+    """
+
+    def __init__(
+        self,
+        network: MilestoningNetwork,
+        engine: Any = None,
+        method: Method | None = None,
+        *,
+        restart_from: Any = None,
+        extra: Labels = (),
+        starts: StartSampling | None = None,
+        max_frames: int = 100_000_000,
+        keep_paths: bool = True,
+        stride: int | None = None,
+        platform: str | None = None,
+    ) -> None:
+        if not isinstance(network, MilestoningNetwork):
+            raise MilestoningError(f"network must be a MilestoningNetwork, not {network!r}")
+        super().__init__(network)
+        self.append(OrganizeByMoveGroupStrategy())
+        if engine is None:
+            return
+        options: dict[str, Any] = {"starts": starts, "max_frames": max_frames}
+        options |= {"keep_paths": keep_paths, "stride": stride, "platform": platform}
+        first_pass = getattr(method or LPT(), "first_pass", method)
+        if restart_from is not None:
+            self.append(IterationStrategy(engine, restart_from, **options))
+        elif isinstance(first_pass, BI):
+            self.append(BIStrategy(engine, extra, first_pass.shots, **options))
+        elif strategy := {CM: CMStrategy, LPT: LPTStrategy}.get(type(first_pass)):
+            self.append(strategy(engine, extra, **options))
+        else:
+            raise MilestoningError(
+                f"a scheme runs CM(), LPT(), BI() or an iteration of them, not {method!r}"
+            )
+
+    def _milestone_movers(self) -> list[MilestoneMover]:
+        if self.root_mover is None and len(self.strategies) < 2:
+            raise MilestoningError("this scheme has no movers: give it an engine or a strategy")
+        self.move_decision_tree()
+        movers = [mover for group in self.movers.values() for mover in group]
+        return [mover for mover in movers if isinstance(mover, MilestoneMover)]
+
+    def list_initial_ensembles(self, root: Any = None) -> list[Any]:
+        """The start points' ensembles. Those of the paths fill as the scheme runs."""
+        return list(dict.fromkeys(mover.ensemble for mover in self._milestone_movers()))
+
+    def check_initial_conditions(self, sample_set: Any) -> Any:
+        starts = [s for s in sample_set if isinstance(s.ensemble, StartPointEnsemble)]
+        return super().check_initial_conditions(paths.SampleSet(starts))
+
+    def find_unused_ensembles(self, root: Any = None) -> set[Any]:
+        """An iteration leaves milestones alone on purpose."""
+        is_iteration = any(mover.is_restart for mover in self._milestone_movers())
+        return set() if is_iteration else super().find_unused_ensembles(root)
+
+    def initial_sample_set(self, initial: Any) -> Any:
+        """A start point on every milestone.
+
+        ``initial`` is a snapshot, or trajectories, a sample set or an open storage. Milestones
+        that these cross are seeded there; the others are reached by steering.
+        """
+        milestones, snapshot = self.network.milestones, first_snapshot(initial)
+        movers = {parse_label(mover.label): mover for mover in self._milestone_movers()}
+        found = dict.fromkeys(movers, snapshot)
+        if not all(mover.is_restart for mover in movers.values()):
+            found = crossing_frames(milestones, initial, movers)
+            for sample in initial if isinstance(initial, paths.SampleSet) else ():
+                if isinstance(sample.ensemble, StartPointEnsemble):
+                    found[parse_label(sample.ensemble.label)] = sample.trajectory[0]
+            for face, source in walking_order(movers, milestones.cell_index(snapshot), found):
+                origin = snapshot if source is None else found[source]
+                found[face] = movers[face].shooter.steer(origin, face, default_rng())
+        return paths.SampleSet(
+            [
+                paths.Sample(replica, paths.Trajectory([found[face]]), mover.ensemble)
+                for replica, (face, mover) in enumerate(movers.items())
+            ]
+        )
+
+    def initial_conditions_from_trajectories(self, trajectories: Any, *_: Any, **__: Any) -> Any:
+        """OPS's name for `initial_sample_set`, which its command line calls."""
+        return self.initial_sample_set(trajectories)

@@ -1,0 +1,95 @@
+"""A move strategy for each method."""
+
+import json
+from typing import Any
+
+from openpathsampling.high_level import move_strategy
+
+from ..dynamics.settings import StartSampling
+from ..errors import MilestoningError
+from ..kinetics.labels import Labels, as_labels, natural_order
+from .movers import BackwardShotsMover, FirstHitMover, HittingPointMover, LPTMover, MilestoneMover
+from .network import MilestoningNetwork
+from .shooting import plain_settings
+
+
+class MilestoneStrategy(move_strategy.MoveStrategy):
+    """One mover for each milestone, in the group ``"milestoning"``.
+
+    Parameters
+    ----------
+    engine
+        Any OPS engine.
+    extra
+        Labels to sample beside the network's own, such as Voronoi faces off the chain.
+    **options
+        ``starts``, ``max_frames``, ``keep_paths``, ``stride`` and ``platform``, as for
+        `MilestoningScheme`.
+    """
+
+    _level = move_strategy.levels.SIGNATURE
+    _mover: type[MilestoneMover]
+
+    def __init__(self, engine: Any, extra: Labels = (), **options: Any) -> None:
+        super().__init__(ensembles=None, group="milestoning", replace=True)
+        self.engine, self.extra = engine, list(as_labels(extra, "extra") if extra else ())
+        self._settings, self._own = plain_settings(**options), dict[str, Any]()
+
+    def _labels(self, network: MilestoningNetwork) -> list[str]:
+        own = [ensemble.label for ensemble in network.sampling_ensembles]
+        return sorted({*own, *self.extra}, key=natural_order)
+
+    def make_movers(self, scheme: Any) -> list[MilestoneMover]:
+        if not isinstance(scheme.network, MilestoningNetwork):
+            raise MilestoningError("a milestoning strategy needs a scheme on a MilestoningNetwork")
+        options = self._settings | {"starts": StartSampling(**self._settings["starts"])} | self._own
+        return [
+            self._mover(scheme.network, label, self.engine, **options)
+            for label in self._labels(scheme.network)
+        ]
+
+    def to_dict(self) -> dict[str, Any]:
+        recipe = json.dumps([self.extra, self._settings, self._own])
+        return {"engine": self.engine, "recipe": recipe}
+
+    @classmethod
+    def from_dict(cls, dct: dict[str, Any]) -> "MilestoneStrategy":
+        strategy = cls.__new__(cls)
+        MilestoneStrategy.__init__(strategy, dct["engine"])
+        strategy.extra, strategy._settings, strategy._own = json.loads(dct["recipe"])
+        return strategy
+
+
+class CMStrategy(MilestoneStrategy):
+    """Classical milestoning, by `FirstHitMover`."""
+
+    _mover = FirstHitMover
+
+
+class LPTStrategy(MilestoneStrategy):
+    """LPT-M, by `LPTMover`."""
+
+    _mover = LPTMover
+
+
+class BIStrategy(MilestoneStrategy):
+    """BI-M with ``shots`` backward shots from each point, by `BackwardShotsMover`."""
+
+    _mover = BackwardShotsMover
+
+    def __init__(self, engine: Any, extra: Labels = (), shots: int = 10, **options: Any) -> None:
+        super().__init__(engine, extra, **options)
+        self._own = {"shots": int(shots)}
+
+
+class IterationStrategy(MilestoneStrategy):
+    """One iteration of ExM or the local iteration from ``points``, by `HittingPointMover`."""
+
+    _mover = HittingPointMover
+
+    def __init__(self, engine: Any, points: Any, **options: Any) -> None:
+        super().__init__(engine, **options)
+        self._own = {"points": points.for_restart()}
+
+    def _labels(self, network: MilestoningNetwork) -> list[str]:
+        return list(self._own["points"]["milestones"])

@@ -1,0 +1,237 @@
+import mdtraj
+import numpy as np
+import openmm
+import openpathsampling as paths
+import pytest
+from molecules import DIMER_LEVELS, dimer, dipeptide, langevin, phi_setup, splitting
+from openmm import unit
+from systems import assert_agrees, simulate
+
+import ops_milestoning as ms
+from ops_milestoning.dynamics.choice import choose_backend
+from ops_milestoning.dynamics.leg import Restraint
+from ops_milestoning.dynamics.molecular.integrators import copy_of
+from ops_milestoning.kinetics.legs import CROSSINGS, FRAMES
+from ops_milestoning.models.alanine_dipeptide import alanine_dipeptide
+
+KELVIN = 500 * unit.kelvin
+
+
+def backend_of(setup, seed=1, **options):
+    backend = choose_backend(setup.network.milestones, setup.engine, setup.snapshot, **options)
+    backend.reseed(np.random.SeedSequence(seed))
+    return backend
+
+
+def warm_state(setup, backend):
+    backend.dynamics.load(backend.state_of(setup.snapshot))
+    backend.dynamics.context.applyConstraints(1e-12)
+    state = backend.thermalise(backend.dynamics.state())
+    return backend.run_legs(state[None], home_of(backend, state), 20)[1][0]
+
+
+def home_of(backend, state):
+    cell = backend.milestones.cell_index(backend.snapshot_of(state))
+    return Restraint(*next(f for f in backend.milestones.partition.direct_faces if cell in f), 0.3)
+
+
+def velocity_verlet():
+    from openmmtools.integrators import VelocityVerletIntegrator
+
+    return VelocityVerletIntegrator(2 * unit.femtoseconds)
+
+
+FRICTIONLESS = {
+    "LangevinMiddle": lambda: langevin(friction=0),
+    "Langevin": lambda: openmm.LangevinIntegrator(500, 0, 0.002),
+    "Verlet": lambda: openmm.VerletIntegrator(0.002),
+    "V R O R V": lambda: splitting(friction=0),
+    "O V R V O": lambda: splitting("O V R V O", friction=0),
+    "velocity Verlet": velocity_verlet,
+}
+
+
+@pytest.mark.parametrize("name", FRICTIONLESS)
+def test_frictionless_legs_retrace_themselves(name):
+    integrator = FRICTIONLESS[name]()
+    integrator.setConstraintTolerance(1e-13)
+    setup = phi_setup(integrator, degrees=(0, 10, 20))
+    backend = backend_of(setup, temperature=KELVIN)
+    start = backend.run_legs(warm_state(setup, backend)[None], Restraint(0, 1, 1.0), 1)[1]
+    legs, end = backend.run_legs(start, Restraint(0, 1, 1.0), 200)
+    returned = backend.run_legs(backend.reverse(end), Restraint(0, 1, 1.0), 200)[1]
+    assert legs[0, FRAMES] == 200
+    assert np.abs(end - start)[0, :66].max() > 0.03
+    np.testing.assert_allclose(returned[0, :66], start[0, :66], atol=1e-8)
+
+
+@pytest.mark.parametrize("stride", [1, 3])
+@pytest.mark.parametrize("cells", ["levels", "voronoi"])
+def test_the_integrator_sees_the_same_crossings_as_python(cells, stride):
+    setup = phi_setup(langevin(friction=0), degrees=(-175, -160, -145))
+    if cells == "voronoi":
+        anchors = np.radians([[175, 170], [-160, 175], [-170, -160], [160, -170], [-140, 150]])
+        cvs = alanine_dipeptide().network.milestones.cvs
+        network = ms.MilestoningNetwork(ms.VoronoiMilestones(cvs, anchors), "0_1", "1_4")
+        setup = setup._replace(network=network)
+    inside, outside = (backend_of(setup, stride=stride, fast=fast) for fast in (True, False))
+    assert "inside the integrator" in inside.description
+    assert "from Python" in outside.description
+    inside.dynamics.load(inside.state_of(setup.snapshot))
+    inside.dynamics.context.applyConstraints(1e-10)
+    relaxed = inside.dynamics.state()
+    states = np.array([inside.thermalise(relaxed) for _ in range(12)])
+    home = home_of(inside, relaxed)
+    (legs, ends), (expected, expected_ends) = (
+        backend.run_legs(states, home, 200) for backend in (inside, outside)
+    )
+    assert expected[:, CROSSINGS].sum() > 3
+    np.testing.assert_allclose(legs, expected, rtol=1e-3, atol=1e-6)
+    np.testing.assert_allclose(ends[:, :66], expected_ends[:, :66], atol=1e-5)
+
+
+@pytest.mark.parametrize("make", [langevin, splitting])
+def test_the_watching_integrator_holds_the_temperature(make):
+    setup = phi_setup(make(friction=50), degrees=(0, 10, 20))
+    backend, temperatures = backend_of(setup), []
+    state, system = warm_state(setup, backend)[None], setup.engine.system
+    freedom = 66 - system.getNumConstraints()
+    freedom -= 3 * any(isinstance(f, openmm.CMMotionRemover) for f in system.getForces())
+    for _ in range(310):
+        state = backend.run_legs(state, Restraint(0, 1, 1.0), 48)[1]
+        speeds = state[0, 66:132].reshape(-1, 3)
+        temperatures.append((speeds**2 / backend.inverse_masses).sum() / freedom / backend.kt)
+    # On-step velocities of V R O R V run (omega dt)^2 / 4, about 2 %, cold.
+    expected = 1 if make is langevin else 0.98
+    assert np.mean(temperatures[10:]) == pytest.approx(expected, abs=4 * np.sqrt(2 / freedom / 300))
+
+
+def test_legs_get_independent_noise_even_from_a_seeded_integrator():
+    integrator = langevin()
+    integrator.setRandomNumberSeed(7)
+    setup, ends = phi_setup(integrator, degrees=(0, 10, 20)), []
+    state = warm_state(setup, backend_of(setup))
+    for seed in (1, 1, 2):
+        ends.append(
+            backend_of(setup, seed).run_legs(np.array([state] * 2), Restraint(0, 1, 1), 5)[1]
+        )
+    np.testing.assert_array_equal(ends[0], ends[1])
+    assert len(np.unique(np.concatenate(ends)[:, 0])) == 4
+
+
+@pytest.fixture(scope="module")
+def dimer_truth():
+    """Passages of the relative coordinate, by plain NumPy."""
+    rng, count, dt, mass = np.random.default_rng(0), 4000, 0.005, 0.75
+    x, v = np.tile([1.4, 0, 0], (count, 1)), rng.standard_normal((count, 3)) / np.sqrt(mass)
+    damping, began, times, clock = np.exp(-4 * dt), np.full(count, -1.0), [], 0.0
+    while len(x):
+        r = np.linalg.norm(x, axis=1)
+        began[(began < 0) & (r < DIMER_LEVELS[0])] = clock
+        done = (began >= 0) & (r >= DIMER_LEVELS[-1])
+        times += list(clock - began[done])
+        x, v, began, r = x[~done], v[~done], began[~done], r[~done, None]
+        v = v - dt * 16 * (1 - 1 / r) * x / mass
+        kicked = damping * v + np.sqrt((1 - damping**2) / mass) * rng.standard_normal(v.shape)
+        x, v, clock = x + dt * (v + kicked) / 2, kicked, clock + dt
+    return np.mean(times), np.std(times) / np.mean(times) / np.sqrt(count)
+
+
+@pytest.mark.parametrize("method", [ms.LPT(), ms.BI(shots=2)], ids=["restraint", "constraint"])
+def test_a_dimer_agrees_with_brute_force(method, dimer_truth):
+    result = ms.analyze(simulate(dimer(), method, 250))
+    assert result.mfpt_quantity.unit == unit.picosecond
+    assert_agrees(result, *dimer_truth, precise_to=0.12)
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        ms.CM(),
+        ms.BI(2),
+        ms.ExM(),
+        ms.LocalIteration(),
+        ms.LocalIteration(ms.BI(2)),
+        ms.LongC(),
+        ms.LongR(),
+    ],
+    ids=repr,
+)
+def test_every_method_runs_on_a_molecule(method):
+    goal = {"iterations": 1} if isinstance(method, ms.LocalIteration) else {}
+    result = ms.analyze(simulate(phi_setup(), method, 12, goal=goal))
+    # 40 degrees within a basin take longer than a vibration and less than a barrier crossing.
+    assert result.time_unit == "ps"
+    assert 0.03 < result.mfpt < 30
+
+
+def test_a_python_cv_takes_the_slower_path():
+    def phi(snapshot):
+        frame = mdtraj.Trajectory(snapshot.xyz, None)
+        return mdtraj.compute_dihedrals(frame, [[4, 6, 8, 14]])[0, 0]
+
+    setup = phi_setup(cv=paths.FunctionCV("mine", phi), spacing=2)
+    simulation = simulate(setup, samples=8, stride=5)
+    assert "'mine' has no OpenMM force" in simulation.backend
+    assert 0.03 < ms.analyze(simulation).mfpt < 30
+
+
+def test_explicit_solvent_keeps_water_rigid():
+    setup = phi_setup(
+        langevin(1, 300),
+        explicit=True,
+        degrees=(-179, -176, -173),
+        width=0.6,
+        spacing=4,
+        equilibration=0,
+    )
+    simulation = simulate(setup, samples=2, max_frames=25, platform="CPU")
+    assert "inside the integrator" in simulation.backend
+    with simulation.open_archive() as archive:
+        hits = np.concatenate([archive.array(key, "hits") for key, _ in archive.of_kind("shots")])
+    assert len(hits) >= 6
+    water = hits[:, : 3 * 2269].reshape(len(hits), -1, 3)[:, 22:]
+    np.testing.assert_allclose(
+        np.linalg.norm(water[:, ::3] - water[:, 1::3], axis=2), 0.09572, atol=1e-4
+    )
+
+
+def test_hitting_points_and_paths_export_through_mdtraj():
+    simulation = simulate(phi_setup(), samples=10, file="run.nc")
+    points = ms.hitting_points("run.nc")
+    points.to_mdtraj("1_2").save("hits.pdb")
+    phi = np.degrees(mdtraj.compute_phi(mdtraj.load("hits.pdb"))[1])
+    assert len(phi) == len(points.weights("1_2"))
+    np.testing.assert_allclose(phi, -130, atol=6)
+    (path,) = simulation.paths_from("1_2", ending="0_2")
+    phi = np.degrees(mdtraj.compute_phi(path.to_mdtraj())[1][:, 0])
+    assert phi[:-1].max() < -110 < phi[-1]
+
+
+@pytest.mark.parametrize(
+    ("integrator", "message"),
+    [
+        (lambda: openmm.NoseHooverIntegrator(500, 5, 0.002), "state beyond positions"),
+        (lambda: splitting("V R V O"), "not symmetric in time"),
+        (lambda: openmm.VariableLangevinIntegrator(500, 5, 1e-3), "fixed time step"),
+        (lambda: openmm.VerletIntegrator(0.002), "no temperature"),
+    ],
+)
+def test_unsound_dynamics_are_refused(integrator, message):
+    with pytest.raises(ms.MilestoningError, match=message):
+        simulate(phi_setup(integrator()))
+
+
+def test_a_barostat_is_warned_of():
+    setup = phi_setup(explicit=True)
+    system = copy_of(dipeptide(explicit=True).system)
+    system.addForce(openmm.MonteCarloBarostat(1, 500))
+    engine = paths.engines.openmm.Engine(setup.engine.topology, system, langevin())
+    assert "barostat" in backend_of(setup._replace(engine=engine)).cautions[0]
+
+
+def test_levels_in_the_wrong_unit_are_caught_before_the_run():
+    milestones = ms.LevelMilestones(ms.DistanceCV("d", [1, 18]), [6, 7, 8])
+    setup = phi_setup()._replace(network=ms.MilestoningNetwork(milestones, "0_1", "2_3"))
+    with pytest.raises(ms.MilestoningError, match="angstrom"):
+        simulate(setup)

@@ -1,0 +1,63 @@
+import numpy as np
+import pytest
+from chains import birth_death, sampled_table, solved_mfpt
+from scipy import stats
+from systems import log_error
+
+import ops_milestoning as ms
+from ops_milestoning.kinetics.convergence import has_settled
+
+RUNS = 150
+
+
+def independent(rng):
+    return sampled_table(birth_death(4, 0.3), 100, rng), 0.3
+
+
+def rare(rng):
+    return sampled_table(birth_death(4, 0.03), 200, rng), 0.03
+
+
+def weighted(rng):
+    table = sampled_table(birth_death(4, 0.3), 400, rng)
+    return table.assign(weight=rng.lognormal(size=len(table))), 0.3
+
+
+def correlated(rng):
+    table = sampled_table(birth_death(4, 0.3), 150, rng)
+    return table.loc[table.index.repeat(rng.geometric(1 / 5, len(table)))], 0.3
+
+
+@pytest.mark.parametrize("draw", [independent, rare, weighted, correlated])
+def test_intervals_cover_95_percent(draw):
+    rng, covered, runs = np.random.default_rng(1), 0, 0
+    for _ in range(RUNS):
+        table, up = draw(rng)
+        result = ms.analyze(table, "0_1", "3_4", partial=True)
+        if result.mfpt is not None:
+            low, high = result.mfpt_interval
+            covered += low < solved_mfpt(birth_death(4, up), np.ones(4)) < high
+            runs += 1
+    fewest, most = stats.binom.interval(0.998, runs, 0.95)
+    assert fewest <= covered <= min(most, runs - 1)
+
+
+def test_repeating_every_sample_does_not_narrow_the_interval():
+    table = sampled_table(birth_death(4, 0.3), 400, np.random.default_rng(0))
+    once, repeated = (ms.analyze(table.loc[table.index.repeat(n)], "0_1", "3_4") for n in (1, 10))
+    # Were the copies taken as independent, the ratio would be 0.32.
+    assert log_error(repeated.mfpt_interval) > 0.7 * log_error(once.mfpt_interval)
+    assert "correlation" in [finding.topic for finding in repeated.diagnostics]
+
+
+@pytest.mark.parametrize(
+    ("mfpts", "settled"),
+    [
+        ([100, 101], False),
+        ([900, 500, 300, 200, 150, 151], False),
+        ([100, 101, 102, 103, 104, 105], False),
+        ([900, 100, 108, 95, 103, 97, 101], True),
+    ],
+)
+def test_stopping_rule_respects_the_noise(mfpts, settled):
+    assert has_settled(mfpts, [0.1] * len(mfpts)) is settled

@@ -1,0 +1,90 @@
+"""OpenMM systems for tests, checks and benchmarks."""
+
+import functools
+
+import numpy as np
+import openmm
+from openmm import app, unit
+
+import ops_milestoning as ms
+from ops_milestoning.models.mueller import path_anchors
+from ops_milestoning.models.setup import openmm_setup
+
+# At this temperature kT is 1 kJ/mol, so toy units carry over.
+UNIT_KT = 1 / unit.MOLAR_GAS_CONSTANT_R.value_in_unit(unit.kilojoule_per_mole / unit.kelvin)
+
+
+@functools.cache
+def dipeptide(explicit=False):
+    from openmmtools import testsystems
+
+    if explicit:
+        return testsystems.AlanineDipeptideExplicit(nonbondedMethod=app.PME, rigid_water=True)
+    return testsystems.AlanineDipeptideVacuum()
+
+
+def langevin(friction=5.0, kelvin=500):
+    return openmm.LangevinMiddleIntegrator(kelvin, friction, 0.002)
+
+
+def splitting(steps="V R O R V", friction=5.0, kelvin=500):
+    from openmmtools.integrators import LangevinIntegrator
+
+    rate, step = friction / unit.picosecond, 2 * unit.femtoseconds
+    return LangevinIntegrator(kelvin * unit.kelvin, rate, step, steps)
+
+
+def network_of(milestones):
+    return ms.MilestoningNetwork(milestones, milestones.labels[0], milestones.labels[-1])
+
+
+def phi_setup(integrator=None, cv=None, explicit=False, degrees=(-150, -130, -110), **starts):
+    """Milestones so close that a passage takes about a picosecond."""
+    cv = cv or ms.DihedralCV("phi", (4, 6, 8, 14))
+    milestones = ms.LevelMilestones(cv, np.radians(degrees), period=2 * np.pi)
+    network, model = ms.MilestoningNetwork(milestones, "0_1", "0_2"), dipeptide(explicit)
+    starts = ms.StartSampling(**{"spacing": 20, "equilibration": 2, "chains": 1} | starts)
+    integrator = integrator or langevin()
+    return openmm_setup(network, model.topology, model.system, integrator, model.positions, starts)
+
+
+def _external(energy):
+    force = openmm.CustomExternalForce(energy)
+    force.addParticle(0)
+    return force
+
+
+def _particles(masses, force, network, integrator, positions, starts):
+    system, topology = openmm.System(), app.Topology()
+    residue = topology.addResidue("UNK", topology.addChain())
+    for mass in masses:
+        system.addParticle(mass)
+        topology.addAtom("C", app.element.carbon, residue)
+    system.addForce(force)
+    return openmm_setup(network, topology, system, integrator, positions, starts)
+
+
+def mueller_in_openmm():
+    terms = (
+        "-200*exp(-(x-1)^2-10*y^2) - 100*exp(-x^2-10*(y-0.5)^2)"
+        "- 170*exp(-6.5*(x+0.5)^2+11*(x+0.5)*(y-1.5)-6.5*(y-1.5)^2)"
+        "+ 15*exp(0.7*(x+1)^2+0.6*(x+1)*(y-1)+0.7*(y-1)^2) + 100*z^2"
+    )
+    anchors, cvs = path_anchors(24), [ms.ForceCV(axis, _external(axis)) for axis in "xy"]
+    network = ms.MilestoningNetwork(ms.VoronoiMilestones(cvs, anchors), "0_1", "22_23")
+    integrator = openmm.LangevinMiddleIntegrator(10 * UNIT_KT, 10, 1e-4)
+    starts = ms.StartSampling(width=0.05, spacing=600)
+    return _particles([1], _external(terms), network, integrator, [[*anchors[0], 0]], starts)
+
+
+DIMER_LEVELS = (0.8, 1.0, 1.2, 1.4)
+
+
+def dimer(friction=4.0):
+    """Two atoms on a spring, with kT = 1: their distance has the density r^2 exp(-8 (r - 1)^2)."""
+    spring = openmm.HarmonicBondForce()
+    spring.addBond(0, 1, 1.0, 16.0)
+    network = network_of(ms.LevelMilestones(ms.DistanceCV("r", [0, 1]), DIMER_LEVELS))
+    integrator = openmm.LangevinMiddleIntegrator(UNIT_KT, friction, 0.005)
+    starts = ms.StartSampling(spacing=20, chains=1)
+    return _particles([1, 3], spring, network, integrator, [[0, 0, 0], [1, 0, 0]], starts)

@@ -1,0 +1,150 @@
+"""Small systems whose answers are known by other means."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+import openpathsampling as paths
+import pandas as pd
+from openpathsampling.engines import toy
+from scipy import integrate, special
+
+import ops_milestoning as ms
+from ops_milestoning.models.setup import Setup
+
+DATA = Path(__file__).parent / "data"
+# Brute force by an independent program: the MFPT and its standard error.
+MUELLER_TRUTH = {10: (5318, 100), 100: (21610, 710)}
+Z95 = 1.959964
+
+
+def mueller_reference(friction):
+    table = pd.read_csv(DATA / "mueller_reference.csv", comment="#", index_col="milestone")
+    return table[table["friction"] == friction]
+
+
+def log_error(interval):
+    """The standard error of a logarithm, from its 95 % interval."""
+    return np.log(interval[1] / interval[0]) / (2 * Z95)
+
+
+def assert_agrees(result, truth, truth_error=0.0, precise_to=0.25):
+    """Within 3.5 standard errors, which must be small enough for that to mean something."""
+    error = np.hypot(log_error(result.mfpt_interval), truth_error)
+    assert error < precise_to, f"the standard error is {error:.2f}"
+    assert abs(np.log(result.mfpt / truth)) < 3.5 * error, (result.mfpt, truth, error)
+
+
+def table_scores(result, reference):
+    """How many standard errors of both each k_forward and lifetime lies from the reference."""
+    rows, scores = result.milestones, {}
+    for label, following in zip(reference.index, [*reference.index[1:], None], strict=True):
+        row, known = rows[label], reference.loc[label]
+        # A lifetime scatters by at most about 1.5 times its mean.
+        error = np.hypot(log_error(row["lifetime_interval"]), 1.5 / np.sqrt(known["visits"]))
+        scores[label, "lifetime"] = np.log(row["lifetime"] / known["lifetime"]) / error
+        if following and 0 < (k := known["k_forward"]) < 1:
+            own = np.diff(special.logit(row["next_interval"][following]))[0] / (2 * Z95)
+            error = np.hypot(own, 1 / np.sqrt(known["visits"] * k * (1 - k)))
+            scores[label, "k"] = (special.logit(row["next"][following]) - special.logit(k)) / error
+    return pd.Series(scores)
+
+
+def toy_engine(pes, size=1, dt=0.02, friction=2.0, kt=1.0, masses=None, kind=toy.Engine, **options):
+    integrator = options.pop("integ", None) or toy.LangevinBAOABIntegrator(dt, kt, friction)
+    topology = toy.Topology(n_spatial=size, masses=masses or [1.0] * size, pes=pes)
+    return kind({"integ": integrator, "n_steps_per_frame": 1, **options}, topology)
+
+
+def at(engine, *position, velocity=0.0):
+    coordinates = np.array([position], float)
+    return toy.Snapshot(
+        coordinates=coordinates, velocities=0 * coordinates + velocity, engine=engine
+    )
+
+
+def well_surface(height=4.0):
+    """A Gaussian barrier in a harmonic well."""
+    return toy.HarmonicOscillator([3.0], [1.0], [0.0]) + toy.Gaussian(height, [4.0], [0.0])
+
+
+def well_energy(x, height=4.0):
+    return 1.5 * x**2 + height * np.exp(-4 * x**2)
+
+
+LEVELS = (-0.8, -0.4, 0.0, 0.4, 0.8)
+
+
+def double_well(height=4.0, levels=LEVELS, cv=None, **engine_options):
+    engine = toy_engine(well_surface(height), **engine_options)
+    milestones = ms.LevelMilestones(cv or ms.PositionCV("x", 0), levels)
+    network = ms.MilestoningNetwork(milestones, milestones.labels[0], milestones.labels[-1])
+    return Setup(network, engine, at(engine, levels[0]))
+
+
+def overdamped_mfpt(friction, height=4.0, start=LEVELS[0], end=LEVELS[-1]):
+    """Smoluchowski's double integral, for kT = m = 1."""
+    x = np.linspace(-6, end, 200_001)
+    behind = integrate.cumulative_trapezoid(np.exp(-well_energy(x, height)), x, initial=0)
+    ahead = x >= start
+    return friction * integrate.trapezoid(
+        (np.exp(well_energy(x, height)) * behind)[ahead], x[ahead]
+    )
+
+
+def brute_force_well(walkers, seed, friction=2.0, dt=0.02, height=4.0, stride=1):
+    """Passages from first hits of the first level to the last, by plain NumPy BAOAB.
+
+    Each walker first comes back from the product, so that its passage
+    begins as passages do at equilibrium. Returns their mean and its relative standard error.
+    """
+    rng, damping = np.random.default_rng(seed), np.exp(-friction * dt)
+    x, v = np.full(walkers, LEVELS[-1]), rng.standard_normal(walkers)
+    began, times, clock = np.full(walkers, -1.0), [], 0.0
+
+    def force(x):
+        return x * (8 * height * np.exp(-4 * x * x) - 3)
+
+    while len(x):
+        for _ in range(stride):
+            v += dt / 2 * force(x)
+            x += dt / 2 * v
+            v = damping * v + np.sqrt(1 - damping**2) * rng.standard_normal(len(x))
+            x += dt / 2 * v
+            v += dt / 2 * force(x)
+        clock += stride * dt
+        began[(began < 0) & (x < LEVELS[0])] = clock
+        if (done := (began > 0) & (x >= LEVELS[-1])).any():
+            times += list(clock - began[done])
+            x, v, began = x[~done], v[~done], began[~done]
+    return np.mean(times), np.std(times) / np.mean(times) / np.sqrt(walkers)
+
+
+def simulate(setup, method=None, samples=200, seed=1, file=None, goal=None, **options):
+    options = {"workers": 1, "progress": False, "starts": setup.starts} | options
+    simulation = ms.MilestoningSimulation(file, *setup[:3], method, seed, **options)
+    simulation.run(samples, **(goal or {}))
+    return simulation
+
+
+def function_cv(name="x"):
+    """A CV that no back end can see through."""
+    return paths.FunctionCV(name, lambda snapshot: float(snapshot.xyz[0][0]))
+
+
+class OwnEngine(toy.Engine):
+    """An engine that the package has never seen: BAOAB in the well, with its own generator."""
+
+    def __init__(self, options, topology):
+        super().__init__(options, topology)
+        self.generator = np.random.default_rng(0)
+
+    def generate_next_frame(self):
+        (x,), (v,), dt, damping = self.positions, self.velocities, self.integ.dt, self.integ.c1
+        for _ in range(self.n_steps_per_frame):
+            v += dt / 2 * x * (32 * math.exp(-4 * x * x) - 3)
+            kicked = damping * v + math.sqrt(1 - damping**2) * self.generator.standard_normal()
+            x += dt / 2 * (v + kicked)
+            v = kicked + dt / 2 * x * (32 * math.exp(-4 * x * x) - 3)
+        self.positions, self.velocities = np.array([x]), np.array([v])
+        return self.current_snapshot
