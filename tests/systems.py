@@ -1,5 +1,6 @@
 """Small systems whose answers are known by other means."""
 
+import functools
 import math
 from pathlib import Path
 
@@ -92,32 +93,44 @@ def overdamped_mfpt(friction, height=4.0, start=LEVELS[0], end=LEVELS[-1]):
     )
 
 
-def brute_force_well(walkers, seed, friction=2.0, dt=0.02, height=4.0, stride=1):
-    """Passages from first hits of the first level to the last, by plain NumPy BAOAB.
+def _well_frames(x, v, rng, height, stride=1, friction=2.0, dt=0.02):
+    """One frame of plain NumPy BAOAB, in place."""
+    damping = np.exp(-friction * dt)
+    for _ in range(stride):
+        v += dt / 2 * x * (8 * height * np.exp(-4 * x * x) - 3)
+        x += dt / 2 * v
+        v[:] = damping * v + np.sqrt(1 - damping**2) * rng.standard_normal(len(x))
+        x += dt / 2 * v
+        v += dt / 2 * x * (8 * height * np.exp(-4 * x * x) - 3)
+    return stride * dt
 
-    Each walker first comes back from the product, so that its passage
-    begins as passages do at equilibrium. Returns their mean and its relative standard error.
+
+def _mean_and_error(times):
+    return np.mean(times), np.std(times) / np.mean(times) / np.sqrt(len(times))
+
+
+@functools.cache
+def well_truth(height=4.0, stride=1, walkers=5000, classical=False):
+    """The MFPT from the first level to the last by brute force, and its relative error.
+
+    Each walker first comes back from the product, so its passage begins as at equilibrium.
+    ``classical`` is CM's picture: a walker forgets its velocity at each new one of three levels.
     """
-    rng, damping = np.random.default_rng(seed), np.exp(-friction * dt)
+    rng, levels = np.random.default_rng(0), np.array([LEVELS[0], 0, LEVELS[-1]])
     x, v = np.full(walkers, LEVELS[-1]), rng.standard_normal(walkers)
-    began, times, clock = np.full(walkers, -1.0), [], 0.0
-
-    def force(x):
-        return x * (8 * height * np.exp(-4 * x * x) - 3)
-
+    home, began, times, clock = np.full(walkers, 2), np.full(walkers, -1.0), [], 0.0
     while len(x):
-        for _ in range(stride):
-            v += dt / 2 * force(x)
-            x += dt / 2 * v
-            v = damping * v + np.sqrt(1 - damping**2) * rng.standard_normal(len(x))
-            x += dt / 2 * v
-            v += dt / 2 * force(x)
-        clock += stride * dt
-        began[(began < 0) & (x < LEVELS[0])] = clock
-        if (done := (began > 0) & (x >= LEVELS[-1])).any():
-            times += list(clock - began[done])
-            x, v, began = x[~done], v[~done], began[~done]
-    return np.mean(times), np.std(times) / np.mean(times) / np.sqrt(walkers)
+        clock += _well_frames(x, v, rng, height, stride)
+        began[(began < 0) & (x < levels[0])] = clock
+        done = (began > 0) & (x >= levels[-1])
+        if classical:
+            cell = np.searchsorted(levels, x)
+            moved = np.clip(home, cell - 1, cell) != home
+            home = np.clip(home, cell - 1, cell)
+            x[moved], v[moved] = levels[home[moved]], rng.standard_normal(moved.sum())
+        times += list(clock - began[done])
+        x, v, began, home = x[~done], v[~done], began[~done], home[~done]
+    return _mean_and_error(times)
 
 
 def simulate(setup, method=None, samples=200, seed=1, file=None, goal=None, **options):

@@ -75,7 +75,12 @@ class HittingPoints:
         snapshots = self.snapshots(label)
         if not hasattr(self._codec.engine.topology, "mdtraj"):
             raise MilestoningError("this engine has no molecular topology; use snapshots()")
-        return snapshots.to_mdtraj()
+        frames = snapshots.to_mdtraj(self._codec.engine.topology.mdtraj.copy())
+        for atom in frames.topology.atoms:
+            # OPS reloads a missing charge as pandas' NA, on which MDTraj's PDB writer fails.
+            if type(getattr(atom, "formal_charge", None)).__name__ == "NAType":
+                atom.formal_charge = None
+        return frames
 
     def for_restart(self) -> dict[str, Any]:
         """The points as plain data, which a `HittingPointMover` stores."""

@@ -12,7 +12,7 @@ from .output import OUTPUT_OPTIONS, check_outputs, options, show, with_clear_err
 
 METHODS = ("cm", "lpt", "bi", "exm", "lilpt", "libi", "long-c", "long-r")
 # Default samples on each milestone, and transitions of a long trajectory.
-DEMOS = {"mueller": (2000, 20), "alanine-dipeptide": (200, 20), "deca-alanine": (400, 5)}
+DEMOS = {"mueller": (2000, 20), "alanine-dipeptide": (300, 20), "deca-alanine": (400, 5)}
 
 RUN_OPTIONS = options(
     click.option("--method", type=click.Choice(METHODS, False), default="lpt", show_default=True),

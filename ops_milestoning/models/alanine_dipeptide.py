@@ -11,8 +11,15 @@ from ..moves.network import MilestoningNetwork
 from .setup import Setup, openmm_setup
 
 PHI, PSI = (4, 6, 8, 14), (6, 8, 14, 16)
-KELVIN = 600
-ANCHORS = np.array([[-150, 160], [-80, 60], [-50, 0], [0, -40], [40, -50], [70, -60]])
+# So hot that brute force can check the answer: about three transitions a nanosecond.
+KELVIN = 700
+# In degrees. The reactant lies between C5 and C7eq, the product across C7ax.
+ANCHORS = np.array(
+    [
+        [-140, 150], [-75, 90], [-80, -40], [-25, -55], [20, -65], [60, -45],
+        [70, -105], [135, -70], [-155, -70], [-20, 100], [40, 70], [130, 165],
+    ]
+)  # fmt: skip
 
 
 def alanine_dipeptide(friction: float = 5.0) -> Setup:
@@ -24,6 +31,6 @@ def alanine_dipeptide(friction: float = 5.0) -> Setup:
     milestones = VoronoiMilestones(
         [DihedralCV("phi", PHI), DihedralCV("psi", PSI)], ANCHORS * unit.degree
     )
-    network = MilestoningNetwork(milestones, "0_1", "4_5")
+    network = MilestoningNetwork(milestones, "0_1", "5_6")
     starts = StartSampling(spacing=200)
     return openmm_setup(network, model.topology, model.system, integrator, model.positions, starts)

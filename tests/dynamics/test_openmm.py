@@ -139,7 +139,7 @@ def dimer_truth():
 
 @pytest.mark.parametrize("method", [ms.LPT(), ms.BI(shots=2)], ids=["restraint", "constraint"])
 def test_a_dimer_agrees_with_brute_force(method, dimer_truth):
-    result = ms.analyze(simulate(dimer(), method, 250))
+    result = ms.analyze(simulate(dimer(), method, 350))
     assert result.mfpt_quantity.unit == unit.picosecond
     assert_agrees(result, *dimer_truth, precise_to=0.12)
 

@@ -3,7 +3,6 @@
 import functools
 import json
 import os
-import sys
 from pathlib import Path
 
 FOLDER = Path(os.environ.get("VALIDATION_FOLDER", "out/validation"))
@@ -21,14 +20,3 @@ def kept(compute):
         return json.loads(path.read_text())
 
     return cached
-
-
-def main(*checks):
-    """Run the checks named on the command line, or all."""
-    named = {check.__name__: check for check in checks}
-    if unknown := set(sys.argv[1:]) - set(named):
-        sys.exit(f"unknown check {sorted(unknown)}; there are: {', '.join(named)}")
-    FOLDER.mkdir(parents=True, exist_ok=True)
-    for name in sys.argv[1:] or named:
-        print(f"== {name}", flush=True)
-        named[name]()

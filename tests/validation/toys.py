@@ -4,14 +4,14 @@ import numpy as np
 import pandas as pd
 from systems import (
     MUELLER_TRUTH,
-    brute_force_well,
     double_well,
     log_error,
     mueller_reference,
     simulate,
     table_scores,
+    well_truth,
 )
-from validation.keeping import FOLDER, WORKERS, kept, main
+from validation.keeping import FOLDER, WORKERS, kept
 
 import ops_milestoning as ms
 from ops_milestoning.models.mueller import mueller
@@ -65,8 +65,8 @@ def width_run(friction, width, seed):
 
 
 @kept
-def well_truth(walkers):
-    return brute_force_well(walkers, seed=0)
+def well_reference(walkers):
+    return well_truth(walkers=walkers)
 
 
 @kept
@@ -116,7 +116,7 @@ def long_c():
 
 
 def coverage():
-    truth, error = well_truth(200_000)
+    truth, error = well_reference(200_000)
     print(f"double well by brute force: {truth:.4g} +- {error:.2%}")
     for name in ("lpt", "bi"):
         _report(f"double well, {name}", [well_run(name, seed) for seed in range(1, 201)], truth)
@@ -142,5 +142,4 @@ def width():
             _report(f"friction {friction}, width {share}", runs, MUELLER_TRUTH[friction][0])
 
 
-if __name__ == "__main__":
-    main(accuracy, iteration, long_c, coverage, coverage_high_friction, budget, width)
+CHECKS = (accuracy, iteration, long_c, coverage, coverage_high_friction, budget, width)

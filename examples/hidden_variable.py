@@ -1,0 +1,45 @@
+"""Where one pass is not enough: a slow variable that the CV does not see.
+
+The particle is pulled back along a slanted valley, and is heavy in y. Milestones see only x.
+"""
+
+import sys
+
+import numpy as np
+from openpathsampling.engines import toy
+
+import ops_milestoning as ms
+
+samples = int(sys.argv[1]) if len(sys.argv) > 1 else 20_000
+surface = toy.HarmonicOscillator([2.0, 0.02], [1.0, 1.0], [0.0, 0.0])
+surface += toy.Gaussian(7.0, [3.0, 0.6], [0.0, 1.0])
+engine = toy.Engine(
+    {"integ": toy.LangevinBAOABIntegrator(0.02, 1.0, 3.0), "n_steps_per_frame": 1},
+    toy.Topology(n_spatial=2, masses=[1.0, 50.0], pes=surface),
+)
+snapshot = toy.Snapshot(
+    coordinates=np.array([[-1.0, 0]]), velocities=np.zeros((1, 2)), engine=engine
+)
+milestones = ms.LevelMilestones(ms.PositionCV("x", 0), np.linspace(-1, 1, 6))
+network = ms.MilestoningNetwork(milestones, "0_1", "5_6")
+
+
+def run(method, count, **goal):
+    simulation = ms.MilestoningSimulation(
+        None, network, engine, snapshot, method, seed=1, workers=1, progress=False
+    )
+    simulation.run(count, **goal)
+    return simulation
+
+
+one_pass = run(ms.LPT(), samples)
+results = {
+    "brute force (Long-C)": ms.analyze(run(ms.LongC(), samples)),
+    "one-step": ms.analyze(one_pass, as_published=True),
+    "two-step": ms.analyze(one_pass),
+    "iterated (R < 0.8)": ms.analyze(run(ms.LocalIteration(), samples, iterations=30)),
+    "iterated (all)": ms.analyze(run(ms.LocalIteration(threshold=None), samples, iterations=30)),
+}
+for name, result in results.items():
+    low, high = result.mfpt_interval
+    print(f"{name:22} {result.mfpt:6.1f}  ({low:.1f} to {high:.1f})")

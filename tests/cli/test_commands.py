@@ -1,0 +1,94 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import openpathsampling as paths
+import pytest
+from commands import cli, cli_json, python, refusal
+from systems import double_well, simulate
+
+import ops_milestoning as ms
+
+QUICK = ("demo", "mueller", "--anchors", 12, "--seed", 1, "--workers", 1)
+NAMES = {
+    "cm": "CM",
+    "lpt": "LPT-M",
+    "bi": "BI-M",
+    "exm": "ExM, iteration 1",
+    "lilpt": "LiLPT-M, iteration 1",
+    "libi": "LiBI-M, iteration 1",
+    "long-c": "Long-C",
+    "long-r": "Long-C (the reactant-to-product part)",
+}
+
+
+@pytest.mark.parametrize("method", NAMES)
+def test_every_method_runs_and_is_read_with_no_further_flags(method, monkeypatch):
+    # Plots have their own tests, and would take most of this one's time.
+    monkeypatch.setattr(ms.Result, "plot", lambda *_: None)
+    goal = ["--samples", 1 if "long" in method else 600 if method in ("cm", "exm") else 150]
+    goal += ["--iterations", 1] * ("iteration" in NAMES[method])
+    ran = cli_json(*QUICK, "--method", method, *goal, "-o", "run.db")
+    assert ran == cli_json("analyze", "run.db")
+    assert ran["estimator"].startswith(NAMES[method])
+    assert ran["mfpt_interval"][0] < ran["mfpt"] < ran["mfpt_interval"][1]
+    row = ran["milestones"]["3_4"]
+    assert {"samples", "lifetime", "next", "committor", "share_from_reactant"} <= row.keys()
+    assert sum(row["next"].values()) == pytest.approx(1)
+    spent = sum(row["force_evaluations"] or 0 for row in ran["milestones"].values())
+    assert spent == ran["force_evaluations"]
+
+
+def test_the_demo_prints_the_published_estimators_and_leaves_a_plot():
+    done = cli(*QUICK, "--samples", 300, "--integrator", "euler", "-o", "run.nc")
+    for text in ("MFPT 0_1 -> 10_11", "95 % interval", "By CM", "By LPT-M as published"):
+        assert text in done.stdout
+    assert "compiled" in done.stderr
+    assert Path("run.png").read_bytes().startswith(b"\x89PNG")
+    assert "0 planned and not yet done" in cli("status", "run.nc").stdout
+    published = cli_json("analyze", "run.nc", "--as-published")
+    assert published["mfpt"] == ms.analyze("run.nc").comparisons["LPT-M as published"].value
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["--samples", 0], "at least 1"),
+        (["--friction", -1], "positive"),
+        (["--friction", "nan"], "positive"),
+        (["--anchors", "missing.txt"], "no file missing.txt"),
+        (["--anchors", "twice.txt"], "0 and 2 are duplicates"),
+        (["--iterations", 2], "only to ExM"),
+        (["--budget", -5], "positive"),
+        (["-o", "run.txt"], ".nc or .db"),
+        (["-o", "nowhere/run.nc"], "does not exist"),
+    ],
+)
+def test_bad_options_get_one_message_and_leave_nothing(arguments, message):
+    Path("twice.txt").write_text("0 0\n1 1\n0 0\n")
+    assert message in refusal(*QUICK, *arguments)
+    assert [path.name for path in Path().iterdir()] == ["twice.txt"]
+
+
+def test_a_setup_file_runs_from_both_command_lines():
+    setup, storage = double_well(), paths.Storage("setup.nc", "w")
+    storage.save([setup.snapshot, setup.engine, setup.network])
+    storage.close()
+    options = ["setup.nc", "--samples", "50", "--seed", "1", "--workers", "1"]
+    expected = ms.analyze(simulate(setup, samples=50)).mfpt
+    # The stored snapshot is in single precision.
+    assert cli_json("run", *options, "-o", "ours.db")["mfpt"] == pytest.approx(expected, rel=1e-3)
+    command = [Path(sys.executable).with_name("openpathsampling"), "milestoning-run", *options]
+    subprocess.run([*command, "-o", "theirs.nc"], check=True, capture_output=True)
+    assert ms.analyze("theirs.nc").mfpt == ms.analyze("ours.db").mfpt
+
+
+def test_help_loads_nothing_heavy():
+    script = "import sys, ops_milestoning.cli.main; print(*sys.modules)"
+    assert not {"numpy", "openpathsampling", "numba"} & set(python("-c", script).split())
+
+
+def test_other_pythons_are_refused_clearly():
+    script = "import sys; sys.version_info = (3, 13, 0); import ops_milestoning"
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert "needs Python 3.10, 3.11 or 3.12" in done.stderr

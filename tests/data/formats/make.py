@@ -1,0 +1,46 @@
+"""Adds small files of the current format version. Those of released versions never change."""
+
+import io
+import json
+import lzma
+import os
+import tempfile
+from pathlib import Path
+
+import openpathsampling as paths
+from systems import double_well, simulate
+
+import ops_milestoning as ms
+from ops_milestoning.storage.records import FORMAT_VERSION
+
+HERE, PREFIX = Path(__file__).resolve().parent, f"v{FORMAT_VERSION}"
+
+
+def run_scheme(storage):
+    network, engine, snapshot, _ = double_well(1.0)
+    scheme = ms.MilestoningScheme(network, engine, keep_paths=False)
+    sampling = paths.PathSampling(storage, scheme, scheme.initial_sample_set(snapshot))
+    sampling.output_stream = io.StringIO()
+    sampling.run(50)
+    storage.close()
+
+
+with tempfile.TemporaryDirectory() as folder:
+    os.chdir(folder)
+    well, iterated = double_well(1.0), ms.LocalIteration(ms.BI())
+    simulate(well, ms.LPT(), 30, file=f"{PREFIX}-lpt.nc")
+    simulate(well, iterated, 30, file=f"{PREFIX}-libi.db", goal={"iterations": 2})
+    simulate(well, ms.LongR(), 10, file=f"{PREFIX}-long.db")
+    run_scheme(paths.Storage(f"{PREFIX}-steps.nc", "w"))
+    from openpathsampling.experimental.storage import Storage, monkey_patch_all
+
+    monkey_patch_all(paths)
+    run_scheme(Storage(f"{PREFIX}-steps.db", "w"))
+    expected = json.loads((HERE / "expected.json").read_text())
+    for name in sorted(set(os.listdir()) - expected.keys()):
+        result = ms.analyze(name)
+        samples = {label: row["samples"] for label, row in result.milestones.items()}
+        cost = result.force_evaluations
+        expected[name] = {"mfpt": result.mfpt, "force_evaluations": cost, "samples": samples}
+        (HERE / f"{name}.xz").write_bytes(lzma.compress(Path(name).read_bytes()))
+    (HERE / "expected.json").write_text(json.dumps(expected, indent=1) + "\n")

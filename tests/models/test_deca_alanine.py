@@ -1,0 +1,17 @@
+import numpy as np
+import openmm
+import pytest
+
+from ops_milestoning.models import deca_alanine
+
+
+def test_the_lean_system_has_charmm36s_forces():
+    setup, forces = deca_alanine.deca_alanine(), []
+    shaken = setup.snapshot.xyz + np.random.default_rng(0).normal(0, 0.005, (112, 3))
+    for system in (deca_alanine.charmm_system(), setup.engine.system):
+        platform = openmm.Platform.getPlatformByName("Reference")
+        context = openmm.Context(system, openmm.VerletIntegrator(1), platform)
+        context.setPositions(shaken)
+        forces.append(context.getState(getForces=True).getForces(asNumpy=True)._value)
+    np.testing.assert_allclose(*forces, atol=1e-7)
+    assert setup.network.milestones.values(setup.snapshot) == pytest.approx(1.51, abs=0.01)

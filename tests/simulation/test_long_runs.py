@@ -1,0 +1,144 @@
+import contextlib
+import os
+import signal
+import subprocess
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import openpathsampling as paths
+import pytest
+from commands import batches_in, cli_json, wait_for
+from molecules import phi_setup
+from systems import OwnEngine, double_well, function_cv, simulate
+
+import ops_milestoning as ms
+from ops_milestoning.simulation import workers
+
+SAMPLES = 40_000
+SCRIPT = """
+import resource, signal, sys
+from systems import double_well, simulate
+if len(sys.argv) > 3:
+    signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (int(sys.argv[3]),) * 2)
+simulate(double_well(), samples=int(sys.argv[2]), file=sys.argv[1])
+"""
+
+
+def essence(source):
+    result = ms.analyze(source)
+    return result.mfpt, result.mfpt_interval, result.force_evaluations
+
+
+@pytest.fixture(scope="module")
+def undisturbed():
+    return essence(simulate(double_well(), samples=SAMPLES))
+
+
+@contextlib.contextmanager
+def running(file, *arguments):
+    command = [sys.executable, "-c", SCRIPT, file, str(SAMPLES), *map(str, arguments)]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+@pytest.mark.parametrize("file", ["run.nc", "run.db"])
+def test_a_run_survives_kills_and_refuses_a_second_writer(file, undisturbed):
+    for batches, blow in ((25, signal.SIGKILL), (70, signal.SIGINT)):
+        with running(file) as process:
+            wait_for(lambda least=batches: batches_in(file) >= least, process)
+            if blow == signal.SIGKILL:
+                with pytest.raises(ms.MilestoningError, match="another run is writing"):
+                    simulate(double_well(), samples=SAMPLES, file=file)
+            process.send_signal(blow)
+            assert process.wait() != 0
+        status = cli_json("status", file)
+        assert status["batches_done"] >= batches
+        assert status["batches_waiting"] > 0
+        assert status["mfpt"] > 0
+    simulate(double_well(), samples=SAMPLES, file=file)
+    assert essence(file) == undisturbed
+    assert os.listdir() == [file]
+
+
+@pytest.mark.parametrize("file", ["run.nc", "run.db"])
+def test_a_full_disk_loses_nothing(file, undisturbed):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("ops_milestoning.simulation.goals.Goal.next_plan", lambda *_: None)
+        simulate(double_well(), samples=SAMPLES, file=file)
+    with running(file, 3_000_000) as process:
+        assert "make room on the disk" in process.communicate()[1]
+    assert batches_in(file) > 0
+    simulate(double_well(), samples=SAMPLES, file=file)
+    assert essence(file) == undisturbed
+
+
+def test_the_workers_make_no_difference_even_when_one_dies(undisturbed, caplog):
+    def kill_one():
+        wait_for(lambda: batches_in("run.db") >= 10)
+        os.kill(next(iter(workers._live[0]._processes)), signal.SIGKILL)
+
+    threading.Thread(target=kill_one, daemon=True).start()
+    simulate(double_well(), samples=SAMPLES, file="run.db", workers=2)
+    assert essence("run.db") == undisturbed
+    assert "A worker died" in caplog.text
+    workers.release_local_processes()
+
+
+def test_a_dask_worker_killed_in_mid_run_makes_no_difference(undisturbed):
+    from distributed import Client, LocalCluster
+
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
+        victim = next(iter(client.run(os.getpid).values()))
+
+        def kill_one():
+            wait_for(lambda: batches_in("run.db") >= 10)
+            os.kill(victim, signal.SIGKILL)
+
+        threading.Thread(target=kill_one, daemon=True).start()
+        simulate(double_well(), samples=SAMPLES, file="run.db", executor=client)
+        assert victim not in client.run(os.getpid).values()
+        common = ["demo", "mueller", "--anchors", 4, "--samples", 40, "--seed", 3]
+        remote = cli_json(*common, "-o", "a.db", "--scheduler", cluster.scheduler_address)
+    assert essence("run.db") == undisturbed
+    assert remote == cli_json(*common, "-o", "b.db", "--workers", 1)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [phi_setup, lambda: double_well(1.0, kind=OwnEngine, cv=function_cv())],
+    ids=["OpenMM", "own engine"],
+)
+def test_engines_and_cvs_travel_to_any_executor(make):
+    with ThreadPoolExecutor(2) as executor:
+        sent = essence(simulate(make(), samples=12, executor=executor))
+    assert sent == essence(simulate(make(), samples=12))
+
+
+def test_more_samples_top_up_and_the_same_goal_does_nothing():
+    simulate(double_well(), samples=100, file="run.nc")
+    before, content = essence("run.nc"), Path("run.nc").read_bytes()
+    simulate(double_well(), samples=100, file="run.nc", seed=None)
+    assert Path("run.nc").read_bytes() == content
+    simulate(double_well(), samples=150, file="run.nc")
+    assert set(ms.analyze("run.nc").to_dataframe()["samples"]) == {150}
+    assert 1.2 < essence("run.nc")[2] / before[2] < 1.8
+
+
+def test_an_open_ops_storage_takes_a_run_beside_its_own_objects():
+    setup, storage = double_well(), paths.Storage("mine.nc", "w")
+    storage.tags["mine"] = setup.snapshot
+    simulate(setup, file=storage)
+    live = essence(storage)
+    storage.close()
+    assert essence("mine.nc") == live == essence(simulate(setup))
+    storage = paths.Storage("mine.nc", "a")
+    assert storage.tags["mine"] == setup.snapshot
+    assert storage.networks[0].milestones == setup.network.milestones
+    storage.close()

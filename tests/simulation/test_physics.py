@@ -1,0 +1,169 @@
+import numpy as np
+import openpathsampling as paths
+import pytest
+from systems import (
+    MUELLER_TRUTH,
+    OwnEngine,
+    assert_agrees,
+    at,
+    double_well,
+    function_cv,
+    log_error,
+    mueller_reference,
+    overdamped_mfpt,
+    simulate,
+    table_scores,
+    well_energy,
+    well_truth,
+)
+
+import ops_milestoning as ms
+from ops_milestoning.models.mueller import mueller
+
+
+@pytest.mark.parametrize("method", [ms.LPT(), ms.BI()], ids=repr)
+def test_mueller_agrees_with_brute_force_on_every_milestone(method):
+    result, reference = ms.analyze(simulate(mueller(), method, 1000)), mueller_reference(10)
+    truth, error = MUELLER_TRUTH[10]
+    assert_agrees(result, truth, error / truth, precise_to=0.3)
+    scores = table_scores(result, reference)
+    assert scores.abs().max() < 4
+    assert np.sqrt((scores**2).mean()) < 1 + 3.5 / np.sqrt(2 * len(scores))
+    assert {"4_7", "5_7"} <= result.milestones.keys()
+    assert not any("no data of its own" in warning for warning in result.warnings)
+    # Forgetting the last milestone is what makes the published estimators too slow here.
+    assert min(value.value for value in result.comparisons.values()) > 2 * truth
+
+
+@pytest.mark.parametrize(
+    ("fast", "samples", "precise_to"), [(True, 10_000, 0.04), (False, 150, 0.3)]
+)
+def test_a_double_well_at_high_friction_agrees_with_quadrature(fast, samples, precise_to):
+    friction = 30.0
+    setup = double_well(friction=friction, dt=0.03)
+    result = ms.analyze(
+        simulate(setup, samples=samples, fast=fast, starts=ms.StartSampling(spacing=4))
+    )
+    # Kramers' correction for a finite friction is (omega / friction)^2, with omega^2 = 29.
+    expected = overdamped_mfpt(friction) * (1 + 29 / friction**2)
+    assert_agrees(result, expected, precise_to=precise_to)
+
+
+@pytest.mark.parametrize("stride", [1, 4])
+def test_an_unknown_engine_and_cv_give_the_right_answer(stride):
+    cv = paths.FunctionCV("warped", lambda snapshot: np.sinh(snapshot.xyz[0][0]))
+    levels = np.sinh([-0.8, -0.4, 0, 0.4, 0.8])
+    setup = double_well(levels=levels, cv=cv, kind=OwnEngine, n_steps_per_frame=stride)
+    simulation = simulate(setup, samples=500)
+    assert "OwnEngine" in simulation.backend
+    assert_agrees(ms.analyze(simulation), *well_truth(stride=stride), precise_to=0.15)
+
+
+@pytest.mark.parametrize(
+    "method", [ms.ExM(), ms.LocalIteration(), ms.LocalIteration(ms.BI()), ms.ExM(True)], ids=repr
+)
+def test_iterations_converge_to_brute_force(method):
+    simulation = simulate(double_well(), method, 5000)
+    result = ms.analyze(simulation, as_published=method.as_published)
+    assert_agrees(result, *well_truth(), precise_to=0.08)
+    assert not any("settle" in warning for warning in result.warnings)
+    costs = [step["force_evaluations"] for step in result.iterations]
+    assert costs == sorted(set(costs))
+    assert (result.iterations[-1]["mfpt"], costs[-1]) == (result.mfpt, result.force_evaluations)
+
+
+def test_the_threshold_chooses_the_milestones_and_a_run_takes_more_iterations():
+    method = ms.LocalIteration(threshold=0.3)
+    simulate(double_well(), ms.LPT(), 500, file="run.db")
+    first = ms.analyze("run.db").milestones
+    for iterations in (1, 3):
+        simulate(double_well(), method, 500, file="run.db", goal={"iterations": iterations})
+        result = ms.analyze("run.db")
+        assert len(result.iterations) == iterations + 1
+    rows = result.milestones
+    assert [k for k in rows if rows[k]["force_evaluations"] > first[k]["force_evaluations"]] == [
+        "3_4"
+    ]
+
+
+@pytest.mark.parametrize("method", [ms.LongC(), ms.LongR()], ids=repr)
+def test_long_trajectories_agree_with_brute_force_for_any_subset(method):
+    simulation = simulate(double_well(), method, 4000)
+    result = ms.analyze(simulation)
+    assert result.to_dict()["transitions"] == 4000
+    assert_agrees(result, *well_truth(), precise_to=0.03)
+    for subset in ([], ["2_3"]):
+        assert ms.analyze(simulation, subset=subset).mfpt == pytest.approx(result.mfpt)
+    if isinstance(method, ms.LongC):
+        walked = result.force_evaluations - result.milestones["0_1"]["start_force_evaluations"]
+        spent_on_seeds = 2000
+        assert 0 <= walked - result.mfpt * 4000 / 0.02 < spent_on_seeds
+    else:
+        assert result.comparisons["Long-R"].interval[0] > result.mfpt_interval[1]
+
+
+def test_first_hits_arrive_with_the_velocities_of_brute_force():
+    """From below, first hits of the barrier top are nearly all its upward crossings."""
+    points = ms.hitting_points(simulate(double_well(friction=0.01), samples=3000))
+    snapshots, weights = points.snapshots("2_3"), points.weights("2_3")
+    speeds = np.abs([snapshot.velocities[0, 0] for snapshot in snapshots])
+    assert np.abs(snapshots.xyz).max() < 0.02 * speeds.max() * 1.1
+    # Flux-weighted speeds are Rayleigh distributed; Maxwell's would average 0.80.
+    error = np.sqrt((2 - np.pi / 2) * (weights**2).sum())
+    assert weights @ speeds == pytest.approx(np.sqrt(np.pi / 2), abs=4 * error)
+    assert error < 0.04
+
+
+def test_a_budget_is_kept_and_beats_even_sampling():
+    result = ms.analyze(simulate(double_well(), samples=None, goal={"budget": 3e6}))
+    assert 0.95 < result.force_evaluations / 3e6 < 1.01
+    assert_agrees(result, *well_truth(), precise_to=0.05)
+    samples = result.to_dataframe()["samples"]
+    assert samples["1_2"] > 3 * samples["4_5"]
+
+
+def test_a_precision_is_reached():
+    result = ms.analyze(simulate(double_well(), samples=None, goal={"precision": 0.05}))
+    assert 0.03 < log_error(result.mfpt_interval) < 0.06
+
+
+def test_users_own_umbrella_snapshots_are_used_with_their_restraint():
+    setup, rng = double_well(), np.random.default_rng(0)
+    x = np.linspace(-1, 0.2, 5001)
+    density = np.exp(-well_energy(x) - 20 * (x + 0.4 - 0.1) ** 2)
+    snapshots = [
+        at(setup.engine, place) for place in rng.choice(x, 4000, p=density / density.sum())
+    ]
+    starts = ms.StartSampling(umbrellas=[ms.Umbrella("1_2", snapshots, 40.0, offset=0.1)])
+    result = ms.analyze(simulate(setup, samples=1000, starts=starts))
+    assert result.milestones["1_2"]["samples"] > 1000
+    assert_agrees(result, *well_truth(), precise_to=0.1)
+
+
+def test_a_ring_is_crossed_both_ways_round():
+    milestones = ms.LevelMilestones(ms.PositionCV("x", 0), [0, 1, 2, 3], period=4)
+    flat = paths.engines.toy.LinearSlope([0.0], 0.0)
+    engine = paths.engines.toy.Engine(
+        {
+            "integ": paths.engines.toy.LangevinBAOABIntegrator(0.01, 1.0, 5.0),
+            "n_steps_per_frame": 1,
+        },
+        paths.engines.toy.Topology(1, [1.0], flat),
+    )
+    setup = double_well()._replace(
+        network=ms.MilestoningNetwork(milestones, "0_1", "2_3"),
+        engine=engine,
+        snapshot=at(engine, 0),
+    )
+    result = ms.analyze(simulate(setup, samples=2000))
+    shares = [share.value for _, share in result.pathways()]
+    assert shares == pytest.approx([0.5, 0.5], abs=0.05)
+
+
+def test_unfinished_legs_and_skipped_cells_are_warned_of():
+    warnings = " ".join(ms.analyze(simulate(double_well(), max_frames=30)).warnings)
+    assert "reached the length limit" in warnings
+    coarse = double_well(levels=np.arange(-4, 5) / 10, n_steps_per_frame=6, cv=function_cv())
+    warnings = " ".join(ms.analyze(simulate(coarse, samples=20), partial=True).warnings)
+    assert "skipped a cell" in warnings
+    assert "under 10 frames" in warnings

@@ -1,0 +1,95 @@
+"""Saves one object of every storable class; in another process, loads and compares them."""
+
+import json
+import sys
+
+import numpy as np
+import openmm
+import openpathsampling as paths
+from openpathsampling.netcdfplus import StorableObject
+from systems import double_well, simulate, toy_engine
+
+import ops_milestoning as ms
+
+ABSTRACT = {"DataCV", "MolecularCV", "_GroupCV", "Milestones"}
+ABSTRACT |= {"MilestoneEnsemble", "MilestoneMover", "MilestoneStrategy"}
+
+
+def objects():
+    setup = network, engine, snapshot, _ = double_well()
+    levels, force = network.milestones, openmm.CustomExternalForce("x")
+    force.addParticle(0)
+    angles = [ms.DihedralCV("phi", np.arange(4)), ms.AngleCV("angle", [0, [1, 2], 3])]
+    cells = ms.VoronoiMilestones(angles, np.float32([[0, 0], [1, 0.5], [2, 1]]), scales=[1, 2])
+    points = ms.hitting_points(simulate(setup, samples=20), ms.ExM())
+    options = {"starts": ms.StartSampling(np.float64(0.2)), "max_frames": np.int64(99)}
+    euler = ms.EulerMaruyamaIntegrator(np.float64(1e-4), 10, 10)
+    kinds = (ms.FirstHitEnsemble, ms.BackwardShotEnsemble, ms.LPTSegmentEnsemble)
+    return [
+        snapshot,
+        cells,
+        cells.cell(np.int64(1)),
+        ms.DistanceCV("distance", [0, 1]),
+        ms.RMSDCV("rmsd", np.eye(3), [0, 1, 2]),
+        ms.ForceCV("force", force, period=3),
+        toy_engine(ms.MuellerBrown(), 2, integ=euler),
+        *(kind(levels, "1_2") for kind in kinds),
+        ms.FirstHitMover(network, "1_2", engine, **options),
+        ms.BackwardShotsMover(network, "1_2", engine, np.int64(3)),
+        ms.HittingPointMover(network, "1_2", engine, points),
+        ms.CMStrategy(engine, **options),
+        ms.LPTStrategy(engine, "1_2"),
+        ms.BIStrategy(engine, shots=4),
+        ms.IterationStrategy(engine, points),
+        ms.MilestoningScheme(network, engine),
+        ms.MilestoningSimulation(None, *setup[:3], ms.LocalIteration(ms.BI(2)), 5, **options),
+    ]
+
+
+def described(thing, seen):
+    """Everything that an object tells of itself, down to plain numbers."""
+    if isinstance(thing, paths.BaseSnapshot):
+        return thing.xyz.astype(np.float32).tolist()
+    if isinstance(thing, paths.MoveScheme):
+        seen.add(type(thing).__name__)
+        thing.move_decision_tree()
+        return described([thing.network, thing.movers], seen)
+    if isinstance(thing, StorableObject):
+        seen.add(type(thing).__name__)
+        return [type(thing).__name__, described(thing.to_dict(), seen)]
+    if isinstance(thing, dict):
+        return {key: described(value, seen) for key, value in thing.items()}
+    if isinstance(thing, (list, tuple, np.ndarray)):
+        return [described(item, seen) for item in thing]
+    return thing
+
+
+def opened(file, mode):
+    if file.endswith(".nc"):
+        return paths.Storage(file, mode)
+    from openpathsampling.experimental.storage import Storage, monkey_patch_all
+
+    monkey_patch_all(paths)
+    return Storage(file, mode)
+
+
+action, file = sys.argv[1:]
+storage, seen = opened(file, "w" if action == "save" else "r"), set()
+if action == "save":
+    things = objects()
+    for index, thing in enumerate(things):
+        storage.tags[f"object {index}"] = thing
+    with open(file + ".json", "w") as record:
+        json.dump(described(things, seen), record)
+    ours = [kind for kind in StorableObject.descendants() if "ops_milestoning" in kind.__module__]
+    assert {kind.__name__ for kind in ours} - seen == ABSTRACT
+    names = [kind.__name__ for kind in StorableObject.descendants()]
+    assert all(names.count(kind.__name__) == 1 for kind in ours)
+    storage.sync_all()
+else:
+    with open(file + ".json") as record:
+        for index, expected in enumerate(json.load(record)):
+            found = described(storage.tags[f"object {index}"], seen)
+            assert found == expected, (found, expected)
+    print("all equal")
+storage.close()

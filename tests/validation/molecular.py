@@ -1,0 +1,132 @@
+"""OpenMM against brute force and the paper: the figures of docs/molecules.md."""
+
+import dataclasses
+
+import mdtraj
+import numpy as np
+import openmm
+from matplotlib.figure import Figure
+from molecules import dipeptide, mueller_in_openmm
+from systems import log_error, mueller_reference, simulate, table_scores
+from validation.keeping import FOLDER, WORKERS, kept
+
+import ops_milestoning as ms
+from ops_milestoning.models import alanine_dipeptide as alanine
+from ops_milestoning.models.deca_alanine import deca_alanine
+
+
+def mueller_openmm():
+    file, reference = FOLDER / "mueller-openmm.db", mueller_reference(10)
+    simulate(mueller_in_openmm(), samples=150, file=file, workers=WORKERS)
+    result = ms.analyze(file, partial=True)
+    scores = table_scores(result, reference)
+    print(scores.groupby(level=1).agg(["count", "mean", "std", "min", "max"]))
+    ratios = result.to_dataframe()["lifetime"][reference.index] / reference["lifetime"]
+    print(f"lifetimes over the reference: {ratios.mean():.3f} +- {ratios.sem():.3f}\n{result}")
+
+
+@kept
+def dipeptide_passages(seed, count=25):
+    """Plain OpenMM and MDTraj, with the cell looked up every 10 fs."""
+    model, stride = dipeptide(), 5
+    integrator = openmm.LangevinMiddleIntegrator(alanine.KELVIN, 5, 0.002)
+    integrator.setRandomNumberSeed(seed)
+    context = openmm.Context(
+        model.system, integrator, openmm.Platform.getPlatformByName("Reference")
+    )
+    context.setPositions(model.positions)
+    times, began, clock, cell = [], None, 0, 0
+    while len(times) < count:
+        frames = []
+        for _ in range(2000):
+            integrator.step(stride)
+            frames.append(context.getState(getPositions=True).getPositions(asNumpy=True)._value)
+        angles = mdtraj.compute_dihedrals(
+            mdtraj.Trajectory(frames, None), [alanine.PHI, alanine.PSI]
+        )
+        offsets = (np.degrees(angles)[:, None] - alanine.ANCHORS + 180) % 360 - 180
+        for now in (offsets**2).sum(axis=2).argmin(axis=1).tolist():
+            clock += stride * 0.002
+            if began is None and {cell, now} == {0, 1}:
+                began = clock
+            elif began is not None and {cell, now} == {5, 6}:
+                times, began = [*times, clock - began], None
+            cell = now
+    return times[:count]
+
+
+def alanine_dipeptide():
+    file = FOLDER / "alanine.db"
+    simulate(alanine.alanine_dipeptide(), samples=300, file=file, workers=WORKERS)
+    result = ms.analyze(file)
+    print(result, f"\n{len(result.milestones)} milestones", flush=True)
+    times = np.concatenate([dipeptide_passages(seed) for seed in range(1, 6)])
+    error = times.std(ddof=1) / np.sqrt(len(times))
+    score = np.log(result.mfpt / times.mean())
+    score /= np.hypot(error / times.mean(), log_error(result.mfpt_interval))
+    print(
+        f"brute force, {len(times)} passages: {times.mean():.0f} +- {error:.0f} ps ({score:+.1f})"
+    )
+
+
+def _deca(name, method, samples, goal=None, **starts):
+    setup, file = deca_alanine(), FOLDER / f"deca-{name}.nc"
+    options = {"starts": dataclasses.replace(setup.starts, **starts), "platform": "Reference"}
+    simulate(setup, method, samples, file=file, goal=goal, workers=WORKERS, **options)
+    return file
+
+
+def deca_lpt():
+    return _deca("lpt", ms.LPT(), 400)
+
+
+def deca_bi():
+    return _deca("bi", ms.BI(), 30, spacing=200, equilibration=25, chains=1)
+
+
+def deca_long():
+    return _deca("long-c", ms.LongC(), None, {"budget": 5e6})
+
+
+def deca():
+    labels = [f"{cell}_{cell + 1}" for cell in range(22)]
+    lengths, lpt = dict(zip(labels, range(13, 35), strict=True)), deca_lpt()
+    results = {
+        "LPT-M": ms.analyze(lpt, partial=True),
+        "LPT-M as published": ms.analyze(lpt, as_published=True, partial=True),
+        "BI-M": ms.analyze(deca_bi(), partial=True),
+    }
+    profiles = {name: result.profile(labels) for name, result in results.items()}
+    profiles["Long-C"] = _long_profile(deca_long(), labels)
+    figure = Figure(figsize=(11, 4), layout="constrained")
+    times, shares = figure.subplots(1, 2)
+    for name, profile in profiles.items():
+        print(name, results.get(name, ""), profile.to_string(), sep="\n")
+        places, rows = (
+            profile["milestone"].map(lengths),
+            profile[["mfpt", "low", "high"]].astype(float),
+        )
+        (line,) = times.plot(places, rows["mfpt"], "o-", markersize=3, label=name)
+        times.fill_between(places, rows["low"], rows["high"], color=line.get_color(), alpha=0.15)
+    times.set(yscale="log", xlabel="distance / Å", ylabel="MFPT from 13 Å / ps")
+    times.legend()
+    table = results["LPT-M"].to_dataframe()
+    print(table[["share_from_reactant", "correlation_time", "force_evaluations"]].to_string())
+    shares.plot(list(lengths.values()), table["share_from_reactant"][labels], "o-")
+    shares.set(xlabel="distance / Å", ylabel="R")
+    figure.savefig(FOLDER / "deca_alanine.png", dpi=90)
+
+
+def _long_profile(file, labels):
+    """As far along as the trajectories got."""
+    for label in reversed(labels[1:]):
+        try:
+            result = ms.analyze(file, product=label)
+        except ms.MilestoningError:
+            continue
+        print(result)
+        return result.profile(labels[: labels.index(label) + 1])
+    raise AssertionError("no trajectory left the reactant")
+
+
+CHECKS = (mueller_openmm, alanine_dipeptide, deca_lpt, deca_bi, deca_long, deca)

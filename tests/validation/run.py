@@ -1,0 +1,16 @@
+"""Long checks against independent answers: make validate ONLY="accuracy kills"."""
+
+import sys
+
+from validation import kills, molecular, toys
+from validation.keeping import FOLDER
+
+CHECKS = {check.__name__: check for check in (*toys.CHECKS, *molecular.CHECKS, kills.kills)}
+
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - set(CHECKS):
+        sys.exit(f"unknown check {sorted(unknown)}; there are: {', '.join(CHECKS)}")
+    FOLDER.mkdir(parents=True, exist_ok=True)
+    for name in sys.argv[1:] or CHECKS:
+        print(f"== {name}", flush=True)
+        CHECKS[name]()
