@@ -29,6 +29,15 @@ class DataCV(paths.CollectiveVariable):
         digest = hashlib.sha256(json.dumps(self._arguments, sort_keys=True).encode())
         return f"{type(self).__name__}:{digest.hexdigest()[:12]}"
 
+    def __eq__(self, other: object) -> bool:
+        # OPS would compare only the names.
+        return type(other) is type(self) and self.to_dict() == other.to_dict()
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    __hash__ = paths.CollectiveVariable.__hash__
+
     def to_dict(self) -> dict[str, Any]:
         return {"name": self.name, **self._arguments}
 

@@ -25,6 +25,10 @@ class MilestoneEnsemble(paths.Ensemble):
     def _str(self) -> str:
         return f"{type(self).__name__}({self.label} of {self.milestones})"
 
+    def __hash__(self) -> int:
+        # OPS compares ensembles by their strings but hashes their identity.
+        return hash(str(self))
+
     def _inside(self, snapshot: Any) -> bool:
         return self.milestones.cell_index(snapshot) in self._face
 

@@ -5,7 +5,7 @@ from pathlib import Path
 import openpathsampling as paths
 import pytest
 from commands import cli, cli_json, python, refusal
-from systems import double_well, simulate
+from systems import at, double_well, simulate
 
 import ops_milestoning as ms
 
@@ -72,12 +72,13 @@ def test_bad_options_get_one_message_and_leave_nothing(arguments, message):
 
 def test_a_setup_file_runs_from_both_command_lines():
     setup, storage = double_well(), paths.Storage("setup.nc", "w")
+    # A place that survives OPS's single precision.
+    setup = setup._replace(snapshot=at(setup.engine, -0.75))
     storage.save([setup.snapshot, setup.engine, setup.network])
     storage.close()
     options = ["setup.nc", "--samples", "50", "--seed", "1", "--workers", "1"]
     expected = ms.analyze(simulate(setup, samples=50)).mfpt
-    # The stored snapshot is in single precision.
-    assert cli_json("run", *options, "-o", "ours.db")["mfpt"] == pytest.approx(expected, rel=1e-3)
+    assert cli_json("run", *options, "-o", "ours.db")["mfpt"] == expected
     command = [Path(sys.executable).with_name("openpathsampling"), "milestoning-run", *options]
     subprocess.run([*command, "-o", "theirs.nc"], check=True, capture_output=True)
     assert ms.analyze("theirs.nc").mfpt == ms.analyze("ours.db").mfpt

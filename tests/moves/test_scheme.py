@@ -37,7 +37,7 @@ def test_path_sampling_agrees_with_the_batch_simulator_and_brute_force(method):
 
 @pytest.mark.parametrize("method", [ms.CM(), ms.LPT(), ms.BI(3)], ids=repr)
 def test_paths_details_summary_and_restart(method):
-    setup = double_well(levels=(-0.2, 0, 0.2), dt=0.05)
+    setup = double_well(0.0, levels=(-0.2, 0, 0.2), dt=0.1)
     sample(setup, 12, method=method).close()
     storage = paths.Storage("steps.nc", "a")
     scheme, last = storage.schemes[0], storage.steps[-1]
