@@ -154,10 +154,11 @@ class OwnEngine(toy.Engine):
 
     def generate_next_frame(self):
         (x,), (v,), dt, damping = self.positions, self.velocities, self.integ.dt, self.integ.c1
+        pull = 8 * self.pes.pes2.A
         for _ in range(self.n_steps_per_frame):
-            v += dt / 2 * x * (32 * math.exp(-4 * x * x) - 3)
+            v += dt / 2 * x * (pull * math.exp(-4 * x * x) - 3)
             kicked = damping * v + math.sqrt(1 - damping**2) * self.generator.standard_normal()
             x += dt / 2 * (v + kicked)
-            v = kicked + dt / 2 * x * (32 * math.exp(-4 * x * x) - 3)
+            v = kicked + dt / 2 * x * (pull * math.exp(-4 * x * x) - 3)
         self.positions, self.velocities = np.array([x]), np.array([v])
         return self.current_snapshot

@@ -16,6 +16,7 @@ FEW_SAMPLES = 30
 MEMORY_RATIO = 1.5
 LONG_CORRELATION = 3.0
 WIDE_ERROR = 0.5
+SHORTCUT = 0.1  # the gain in committor
 
 
 def _where(model: Model, mask: np.ndarray) -> str:
@@ -141,6 +142,24 @@ def _memory(estimate: Estimate) -> Iterator[Finding]:
         yield Finding("memory", text, advice)
 
 
+def _unseen_shortcuts(estimate: Estimate, matters: np.ndarray) -> Iterator[Finding]:
+    """Time reversal says that a transition seen one way also happens the other."""
+    model = estimate.model
+    source, target, _ = model.chain.transitions
+    count, committor = len(model.labels), model.chain.committor[:, 0]
+    unseen = ~np.isin(target * count + source, source * count + target)
+    gains = committor[source] - committor[target] > SHORTCUT
+    chosen = unseen & gains & matters[target] & (model.samples[target] > 0)
+    if chosen.any() and estimate.transitions is None:
+        ends = [_where(model, np.isin(range(count), end[chosen])) for end in (target, source)]
+        text = (
+            f"{chosen.sum()} shortcut(s) towards the product, from {ends[0]} to {ends[1]}, were "
+            "seen only backwards. Passages that take them are missing, so the MFPT leans high."
+        )
+        advice = "Sample more where they begin, or put anchors along the shortcuts."
+        yield Finding("shortcuts", text, advice)
+
+
 def _low_r(estimate: Estimate, matters: np.ndarray) -> Iterator[Finding]:
     model = estimate.model
     low = matters & (model.chain.share_from_reactant[:, 0] < LOW_R)
@@ -165,4 +184,5 @@ def diagnose(estimate: Estimate) -> tuple[Finding, ...]:
     found += [*_short_lifetimes(estimate, matters), *_sampling(estimate, matters)]
     if estimate.model.mfpt > 0:
         found += [*_variance(estimate), *_memory(estimate), *_low_r(estimate, matters)]
+        found += _unseen_shortcuts(estimate, matters)
     return (*found, *_convergence(estimate))

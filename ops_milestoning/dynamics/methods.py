@@ -39,7 +39,7 @@ class OnePass(Method):
     def shoot(
         self, backend: Backend, points: StartPoints, home: Restraint, max_frames: int
     ) -> tuple[Shots, np.ndarray]:
-        """The legs from these points, and the last state of each forward leg."""
+        """The legs from these points, and the last state of each."""
 
 
 def _numbered(legs: np.ndarray, samples: np.ndarray, backward: bool | np.ndarray) -> np.ndarray:
@@ -75,7 +75,7 @@ class LPT(OnePass):
         legs, ends = backend.run_legs(both_ways, home, max_frames)
         _numbered(legs, np.tile(np.arange(count), 2), np.repeat([False, True], count))
         points.table[:, SHOTS] = 1
-        return Shots(points.table, legs), ends[:count]
+        return Shots(points.table, legs), ends
 
 
 @dataclass(frozen=True)
@@ -103,13 +103,14 @@ class BI(OnePass):
         shots = 1 if backend.deterministic else self.shots
         samples = np.repeat(np.arange(len(points.states)), shots)
         reversed_states = backend.reverse(points.states)[samples]
-        backward, _ = backend.run_legs(reversed_states, home, max_frames, until_recrossing=True)
-        backward = _numbered(backward, samples, True)[backward[:, OUTCOME] != RECROSSED]
+        backward, behind = backend.run_legs(reversed_states, home, max_frames, True)
+        kept = backward[:, OUTCOME] != RECROSSED
+        backward = _numbered(backward, samples, True)[kept]
         first_hits = np.unique(backward[:, SAMPLE]).astype(int)
         forward, ends = backend.run_legs(points.states[first_hits], home, max_frames)
         points.table[:, SHOTS] = shots
         legs = np.concatenate([_numbered(forward, first_hits, False), backward])
-        return Shots(points.table, legs), ends
+        return Shots(points.table, legs), np.concatenate([ends, behind[kept]])
 
 
 @dataclass(frozen=True)

@@ -99,14 +99,14 @@ class MilestoneMover(paths.SampleMover):
         points, walker = self._start_point(backend, home, snapshot)
         start, start_cost = backend.snapshot_of(walker.state), backend.force_evaluations
         self._chain = start.__uuid__, walker
-        shots, hits = self._method.shoot(backend, points, home, shooter.max_frames)
+        shots, ends = self._method.shoot(backend, points, home, shooter.max_frames)
         facts = {
             "usable": len(usable_samples(self._method.name, shots, self._face)),
             "start_cost": start_cost,
             # Weights are comparable only between samples that were drawn the same way.
             "drawn_with": [home.width, bool(shots.starts[0, METRIC])],
         }
-        return start, shots, hits, facts
+        return start, shots, ends[: len(shots.forward)], facts
 
     def _path(self, shots: Shots, legs: list[Any]) -> Any:
         return legs[-1] if len(shots.forward) else None

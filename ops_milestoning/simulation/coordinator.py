@@ -5,11 +5,12 @@ import time
 from collections import Counter, defaultdict, deque
 from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
+from typing import Any
 
 import numpy as np
 
 from ..errors import MilestoningError
-from ..storage.records import Archive, Meta, Record
+from ..storage.records import Archive, Meta
 from ..storage.writing import Writer
 from .tasks import Inputs
 from .workers import Pool
@@ -35,6 +36,15 @@ def _inputs(archive: Archive, task: Meta) -> Inputs:
     return {name: archive.array(task["source"], name)[rows] for name in task["arrays"]}
 
 
+def _submit(pool: Pool, task: Meta, inputs: Inputs) -> Future[Any]:
+    try:
+        return pool.submit(task, inputs)
+    except BrokenExecutor as error:  # a worker died just now
+        lost: Future[Any] = Future()
+        lost.set_exception(error)
+        return lost
+
+
 def _was_lost(error: BaseException) -> bool:
     return isinstance(error, BrokenExecutor) or type(error).__name__ == "KilledWorker"
 
@@ -45,7 +55,7 @@ def run_tasks(writer: Writer, pool: Pool, tasks: list[Meta], done: Callable[[Met
     for task in tasks:
         source = task.get("source")
         (ready if source is None or source in archive.metas else blocked[source]).append(task)
-    flying: dict[Future[Record], Meta] = {}
+    flying: dict[Future[Any], Meta] = {}
     losses: Counter[str] = Counter()
     slots, asked = 0, -np.inf
     try:
@@ -54,7 +64,7 @@ def run_tasks(writer: Writer, pool: Pool, tasks: list[Meta], done: Callable[[Met
                 slots, asked = pool.slots(), time.monotonic()
             while ready and len(flying) < slots:
                 task = ready.popleft()
-                flying[pool.submit(task, _inputs(archive, task))] = task
+                flying[_submit(pool, task, _inputs(archive, task))] = task
             for future in wait(flying, timeout=2, return_when=FIRST_COMPLETED).done:
                 task, error = flying.pop(future), future.exception()
                 if error is not None and _was_lost(error):
@@ -67,7 +77,7 @@ def run_tasks(writer: Writer, pool: Pool, tasks: list[Meta], done: Callable[[Met
                     logger.warning("A worker died; batch %s is run again.", task["key"])
                     ready.appendleft(task)
                     continue
-                record = future.result()
+                record = pool.collect(future.result())
                 writer.add(record)
                 ready.extend(blocked.pop(record.key, ()))
                 done(record.meta)

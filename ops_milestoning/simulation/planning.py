@@ -61,7 +61,7 @@ class Planner:
         self.backbone: list[Face] = [tuple(face) for face in archive.header["backbone"]]
         self.progress: dict[Face, Progress] = {face: Progress() for face in self.backbone}
         self._hits: dict[Face, list[tuple[str, int]]] = defaultdict(list)
-        self._seen_from: dict[Face, str] = {}
+        self._behind: dict[Face, list[tuple[str, int]]] = defaultdict(list)
         for kind in ("umbrella", "shots", "restart"):
             for key, meta in archive.of_kind(kind):
                 self._read(key, meta)
@@ -76,14 +76,14 @@ class Planner:
         progress.usable += meta["usable"]
         progress.cost += meta["cost"]
         progress.start_cost += meta["start_cost"]
+        for low, high, row in meta["behind"]:
+            self.progress.setdefault((low, high), Progress())
+            self._behind[low, high].append((key, row))
         if meta["kind"] == "shots":
             progress.setup_cost += meta["setup_cost"]
             progress.gave_up |= meta["usable"] < meta["size"]
             progress.last_batch[meta["chain"]] = meta
             progress.effort = progress.last_batch[min(progress.last_batch)]["effort"]
-            for low, high in meta["behind"]:
-                self.progress.setdefault((low, high), Progress())
-                self._seen_from.setdefault((low, high), key)
 
     @property
     def open_faces(self) -> list[Face]:
@@ -97,11 +97,12 @@ class Planner:
         """Where a chain begins: the milestone's seed, or else a point where it was hit."""
         fresh = {"fresh": True, "equilibration": self.starts.equilibration}
         seed = f"seed/{label_of(face)}"
-        if seed not in self.archive.metas and (hits := self._hits[face]):
-            key, row = hits[chain % len(hits)]
-            return fresh | {"source": key, "arrays": ["hits"], "rows": [row, row + 1]}
-        source = seed if seed in self.archive.metas else self._seen_from[face]
-        return fresh | {"source": source, "arrays": ["chain"]}
+        if seed in self.archive.metas:
+            return fresh | {"source": seed, "arrays": ["chain"]}
+        hits = self._hits[face] or self._behind[face]
+        key, row = hits[chain % len(hits)]
+        array = "hits" if self._hits[face] else "behind"
+        return fresh | {"source": key, "arrays": [array], "rows": [row, row + 1]}
 
     def seeding(self, wanted: list[Face]) -> Plan | None:
         """Walk to the wanted milestones, through as many others as that takes."""

@@ -10,7 +10,7 @@ from ..dynamics.leg import Restraint
 from ..dynamics.methods import Method, OnePass
 from ..dynamics.sampling import Sampler, StartPoints, Walker, restrained_points
 from ..dynamics.settings import StartSampling
-from ..kinetics.legs import ARRIVED, OUTCOME, SAMPLE, Shots, join_shots
+from ..kinetics.legs import ARRIVED, BACKWARD, OUTCOME, SAMPLE, Shots, join_shots
 from ..kinetics.weights import end_faces, face_from_code, usable_samples
 from ..storage.records import Meta, Record
 
@@ -52,7 +52,7 @@ def resume_chain(job: Job, task: Meta, inputs: Inputs, sampler: Sampler) -> Walk
     if "chain" in inputs:
         walker = Walker(inputs["chain"][0, :-1], float(inputs["chain"][0, -1]))
     else:
-        walker = Walker(inputs["hits"][0])
+        walker = Walker(inputs[task["arrays"][0]][0])
     if task["fresh"]:
         home, spacing = Restraint(*task["restraint"]), job.spacing(sampler)
         walker = sampler.steer(walker, home, spacing)
@@ -76,10 +76,12 @@ def _shots_record(
     job: Job, task: Meta, parts: list[tuple[Shots, np.ndarray]], extra: Inputs, **facts: Any
 ) -> Record:
     shots, home = join_shots([part[0] for part in parts]), Restraint(*task["restraint"])
-    hits = np.concatenate([part[1] for part in parts])
-    arrays = {"starts": shots.starts, "legs": shots.legs, "hits": hits, **extra}
+    ends, is_backward = np.concatenate([part[1] for part in parts]), shots.legs[:, BACKWARD] == 1
+    arrays = {"starts": shots.starts, "legs": shots.legs, "hits": ends[~is_backward], **extra}
     # A backward leg is a trajectory too, and may find a face that no forward leg has.
-    behind = [face[:2] for face in arrivals_of(shots.backward, home)]
+    found = arrivals_of(shots.backward, home)
+    arrays["behind"] = ends[is_backward][[row for _, _, row in found]]
+    behind = [[low, high, row] for row, (low, high, _) in enumerate(found)]
     usable = len(usable_samples(job.method.name, shots, home.face))
     facts |= {"usable": usable, "arrivals": arrivals_of(shots.forward, home), "behind": behind}
     return finished(job, task, arrays, **facts)
@@ -99,14 +101,14 @@ def shoot(job: Job, task: Meta, inputs: Inputs) -> Record:
         count = min(count, 4 * task["size"])
         points, walker = sampler.draw(walker, home, count, job.spacing(sampler, task["effort"]))
         before = backend.force_evaluations
-        shots, hits = method.shoot(backend, points, home, job.max_frames)
+        shots, ends = method.shoot(backend, points, home, job.max_frames)
         leg_cost += backend.force_evaluations - before
         found = usable_samples(method.name, shots, home.face)
         if len(found) > missing:
             count, found = int(found[missing]), found[:missing]
-            hits = hits[shots.forward[:, SAMPLE] < count]
-            shots = Shots(shots.starts[:count], shots.legs[shots.legs[:, SAMPLE] < count])
-        parts.append((shots, hits))
+            kept = shots.legs[:, SAMPLE] < count
+            shots, ends = Shots(shots.starts[:count], shots.legs[kept]), ends[kept]
+        parts.append((shots, ends))
         usable, drawn = usable + len(found), drawn + count
     costs = {"start_cost": backend.force_evaluations - leg_cost, "setup_cost": setup_cost}
     return _shots_record(job, task, parts, carried(walker), drawn=drawn, **costs)

@@ -1,14 +1,18 @@
 """Sending a study to workers, and running tasks there. They need no shared file system."""
 
+import functools
 import io
 import os
 import pickle
+import shutil
 import signal
+import tempfile
 import threading
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import cloudpickle
@@ -94,10 +98,30 @@ def run_packed(packed: bytes, task: Meta, inputs: tasks.Inputs) -> Record:
         return run_on(_jobs[packed], task, inputs)
 
 
-def _die_with(parent: int) -> None:
+def _run_to_file(folder: str, *work: Any) -> str:
+    """A worker killed halfway through a long message would block its pool's pipe for ever."""
+    record = run_packed(*work)
+    with tempfile.NamedTemporaryFile(dir=folder, delete=False) as file:
+        pickle.dump(record, file)
+    return file.name
+
+
+def _record_from(path: str) -> Record:
+    record = pickle.loads(Path(path).read_bytes())
+    os.unlink(path)
+    return record
+
+
+@functools.cache
+def _scratch() -> tempfile.TemporaryDirectory:
+    return tempfile.TemporaryDirectory(prefix="ops_milestoning-", ignore_cleanup_errors=True)
+
+
+def _die_with(parent: int, folder: str) -> None:
     def watch() -> None:
         while os.getppid() == parent:
             time.sleep(0.5)
+        shutil.rmtree(folder, ignore_errors=True)
         os._exit(1)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the coordinator's to handle
@@ -105,10 +129,11 @@ def _die_with(parent: int) -> None:
 
 
 class Pool(NamedTuple):
-    """``submit`` runs a task somewhere; ``slots`` says how many are worth having in flight."""
+    """Runs tasks somewhere, says how many are worth having in flight, and collects results."""
 
-    submit: Callable[[Meta, tasks.Inputs], Future[Record]]
+    submit: Callable[[Meta, tasks.Inputs], Future[Any]]
     slots: Callable[[], int]
+    collect: Callable[[Any], Record] = lambda record: record
 
 
 def in_process(job: tasks.Job) -> Pool:
@@ -125,18 +150,17 @@ _live: list[Any] = []
 
 @contextmanager
 def local_processes(packed: bytes, workers: int) -> Iterator[Pool]:
-    def executor() -> Any:
+    folder = _scratch().name
+
+    def submit(task: Meta, inputs: tasks.Inputs) -> Future[str]:
         # loky needs no __main__ guard in the user's script, and replaces a broken pool.
         environment = {name: os.environ.get(name, value) for name, value in _ONE_THREAD.items()}
-        _live[:] = [
-            loky.get_reusable_executor(
-                workers, timeout=60, initializer=_die_with, initargs=(os.getpid(),), env=environment
-            )
-        ]
-        return _live[0]
+        start = {"initializer": _die_with, "initargs": (os.getpid(), folder), "env": environment}
+        _live[:] = [loky.get_reusable_executor(workers, timeout=60, **start)]
+        return _live[0].submit(_run_to_file, folder, packed, task, inputs)
 
     try:
-        yield Pool(lambda *task: executor().submit(run_packed, packed, *task), lambda: 2 * workers)
+        yield Pool(submit, lambda: 2 * workers, _record_from)
     except BaseException:
         while _live:
             _live.pop().shutdown(wait=True, kill_workers=True)

@@ -91,3 +91,12 @@ def test_a_scmiles_folder_agrees_with_its_table():
     result = cli_json("analyze", "run", *ENDS)
     assert result["time_unit"] == "ps"
     assert result["mfpt"] == pytest.approx(1000 * solved_mfpt(COUNTS / 40, LIFETIMES + 1))
+
+
+def test_a_shortcut_that_was_seen_only_backwards_is_warned_of():
+    def topics(extra):
+        Path("table.csv").write_text(TEXT + extra)
+        return [finding.topic for finding in ms.analyze("table.csv", "0_1", "3_4").diagnostics]
+
+    assert "shortcuts" in topics("3_4,1_2,1\n")
+    assert "shortcuts" not in topics("3_4,1_2,1\n1_2,3_4,1\n")

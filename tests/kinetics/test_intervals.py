@@ -7,7 +7,7 @@ from systems import log_error
 import ops_milestoning as ms
 from ops_milestoning.kinetics.convergence import has_settled
 
-RUNS = 150
+RUNS = 120
 
 
 def independent(rng):

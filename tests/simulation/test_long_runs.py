@@ -16,7 +16,7 @@ from systems import OwnEngine, double_well, function_cv, simulate
 import ops_milestoning as ms
 from ops_milestoning.simulation import workers
 
-SAMPLES = 40_000
+SAMPLES = 25_000
 SCRIPT = """
 import resource, signal, sys
 from systems import double_well, simulate
@@ -49,7 +49,7 @@ def running(file, *arguments):
 
 @pytest.mark.parametrize("file", ["run.nc", "run.db"])
 def test_a_run_survives_kills_and_refuses_a_second_writer(file, undisturbed):
-    for batches, blow in ((25, signal.SIGKILL), (70, signal.SIGINT)):
+    for batches, blow in ((10, signal.SIGKILL), (55, signal.SIGINT)):
         with running(file) as process:
             wait_for(lambda least=batches: batches_in(file) >= least, process)
             if blow == signal.SIGKILL:

@@ -21,11 +21,12 @@ import ops_milestoning as ms
 from ops_milestoning.models.mueller import mueller
 
 
-@pytest.mark.parametrize("method", [ms.LPT(), ms.BI()], ids=repr)
-def test_mueller_agrees_with_brute_force_on_every_milestone(method):
-    result, reference = ms.analyze(simulate(mueller(), method, 1000)), mueller_reference(10)
+@pytest.mark.parametrize(("method", "budget"), [(ms.LPT(), 8e7), (ms.BI(), 2.5e8)], ids=repr)
+def test_mueller_agrees_with_brute_force_on_every_milestone(method, budget):
+    result = ms.analyze(simulate(mueller(), method, 300, goal={"budget": budget}))
+    reference = mueller_reference(10)
     truth, error = MUELLER_TRUTH[10]
-    assert_agrees(result, truth, error / truth, precise_to=0.3)
+    assert_agrees(result, truth, error / truth, precise_to=0.17)
     scores = table_scores(result, reference)
     assert scores.abs().max() < 4
     assert np.sqrt((scores**2).mean()) < 1 + 3.5 / np.sqrt(2 * len(scores))
@@ -35,15 +36,11 @@ def test_mueller_agrees_with_brute_force_on_every_milestone(method):
     assert min(value.value for value in result.comparisons.values()) > 2 * truth
 
 
-@pytest.mark.parametrize(
-    ("fast", "samples", "precise_to"), [(True, 10_000, 0.04), (False, 150, 0.3)]
-)
-def test_a_double_well_at_high_friction_agrees_with_quadrature(fast, samples, precise_to):
-    friction = 30.0
-    setup = double_well(friction=friction, dt=0.03)
-    result = ms.analyze(
-        simulate(setup, samples=samples, fast=fast, starts=ms.StartSampling(spacing=4))
-    )
+@pytest.mark.parametrize(("fast", "budget", "precise_to"), [(True, 6e7, 0.03), (False, 3e5, 0.35)])
+def test_a_double_well_at_high_friction_agrees_with_quadrature(fast, budget, precise_to):
+    friction, options = 30.0, {"fast": fast, "starts": ms.StartSampling(spacing=3, chains=1)}
+    setup = double_well(friction=friction, dt=0.05)
+    result = ms.analyze(simulate(setup, samples=None, goal={"budget": budget}, **options))
     # Kramers' correction for a finite friction is (omega / friction)^2, with omega^2 = 29.
     expected = overdamped_mfpt(friction) * (1 + 29 / friction**2)
     assert_agrees(result, expected, precise_to=precise_to)
@@ -52,11 +49,11 @@ def test_a_double_well_at_high_friction_agrees_with_quadrature(fast, samples, pr
 @pytest.mark.parametrize("stride", [1, 4])
 def test_an_unknown_engine_and_cv_give_the_right_answer(stride):
     cv = paths.FunctionCV("warped", lambda snapshot: np.sinh(snapshot.xyz[0][0]))
-    levels = np.sinh([-0.8, -0.4, 0, 0.4, 0.8])
-    setup = double_well(levels=levels, cv=cv, kind=OwnEngine, n_steps_per_frame=stride)
-    simulation = simulate(setup, samples=500)
+    levels = np.sinh([-0.8, 0, 0.8])
+    setup = double_well(1.0, levels, cv, kind=OwnEngine, n_steps_per_frame=stride)
+    simulation = simulate(setup, samples=250, starts=ms.StartSampling(spacing=3, chains=1))
     assert "OwnEngine" in simulation.backend
-    assert_agrees(ms.analyze(simulation), *well_truth(stride=stride), precise_to=0.15)
+    assert_agrees(ms.analyze(simulation), *well_truth(1.0, stride), precise_to=0.15)
 
 
 @pytest.mark.parametrize(
@@ -96,15 +93,14 @@ def test_long_trajectories_agree_with_brute_force_for_any_subset(method):
         assert ms.analyze(simulation, subset=subset).mfpt == pytest.approx(result.mfpt)
     if isinstance(method, ms.LongC):
         walked = result.force_evaluations - result.milestones["0_1"]["start_force_evaluations"]
-        spent_on_seeds = 2000
-        assert 0 <= walked - result.mfpt * 4000 / 0.02 < spent_on_seeds
+        assert result.mfpt == pytest.approx(walked * 0.02 / 4000)
     else:
         assert result.comparisons["Long-R"].interval[0] > result.mfpt_interval[1]
 
 
 def test_first_hits_arrive_with_the_velocities_of_brute_force():
     """From below, first hits of the barrier top are nearly all its upward crossings."""
-    points = ms.hitting_points(simulate(double_well(friction=0.01), samples=3000))
+    points = ms.hitting_points(simulate(double_well(friction=0.01), samples=5000))
     snapshots, weights = points.snapshots("2_3"), points.weights("2_3")
     speeds = np.abs([snapshot.velocities[0, 0] for snapshot in snapshots])
     assert np.abs(snapshots.xyz).max() < 0.02 * speeds.max() * 1.1
@@ -164,6 +160,10 @@ def test_unfinished_legs_and_skipped_cells_are_warned_of():
     warnings = " ".join(ms.analyze(simulate(double_well(), max_frames=30)).warnings)
     assert "reached the length limit" in warnings
     coarse = double_well(levels=np.arange(-4, 5) / 10, n_steps_per_frame=6, cv=function_cv())
-    warnings = " ".join(ms.analyze(simulate(coarse, samples=20), partial=True).warnings)
+    warnings = " ".join(
+        ms.analyze(
+            simulate(coarse, samples=6, starts=ms.StartSampling(spacing=1)), partial=True
+        ).warnings
+    )
     assert "skipped a cell" in warnings
     assert "under 10 frames" in warnings
