@@ -2,7 +2,7 @@
 
     python examples/paper_mueller.py out/paper
 
-It takes about half an hour on two cores. Stop it at any time; the same command goes on.
+It takes about a quarter of an hour on two cores. Stop it at any time; the same command goes on.
 """
 
 import argparse
@@ -91,7 +91,7 @@ class PaperStudy:
             {"method": name} | step
             for name in ITERATED
             for seed in seeds[:5]
-            for step in self.kept(self.iterated, name, 2 * options.samples, options.steps, seed)
+            for step in self.kept(self.iterated, name, options.samples, options.steps, seed)
         )
         counts = zip(FRICTIONS, options.transitions, strict=True)
         return one_pass, steps, {pair[0]: self.kept(self.long_run, *pair) for pair in counts}
@@ -135,7 +135,7 @@ def main():
     parser.add_argument("--samples", type=int, default=1000)
     parser.add_argument("--repeats", type=int, default=10)
     parser.add_argument("--steps", type=int, default=10, help="iterations")
-    parser.add_argument("--transitions", type=int, nargs=2, default=(300, 100))
+    parser.add_argument("--transitions", type=int, nargs=2, default=(300, 50))
     parser.add_argument("--workers", type=int)
     study = PaperStudy(parser.parse_args())
     one_pass, steps, long_runs = study.run()

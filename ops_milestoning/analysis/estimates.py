@@ -145,7 +145,9 @@ def from_long_trajectories(
         name = "Long-C (the reactant-to-product part)"
         estimate = Estimate(name, question, passages, everything, everything, others, is_exact=True)
         if question.as_published:
-            estimate = Estimate("Long-R", question, *[everything] * 3, {name: lambda: passages})
+            estimate = Estimate(
+                "Long-R", question, everything, everything, everything, {name: lambda: passages}
+            )
 
     def passage_to(label: str) -> tuple[Model, int]:
         nearer = replace(question, product=(label,), subset=())

@@ -141,7 +141,7 @@ class _Reader:
     def _crossings(self, values: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """Rows of (frame, cell, cell), with every face on the line between two frames."""
         assert self._partition is not None
-        found = []
+        found: list[tuple[int, int, int]] = []
         for frame in np.flatnonzero(np.diff(cells)) + 1:
             cell, last, before = cells[frame - 1], cells[frame], len(found)
             while cell != last:

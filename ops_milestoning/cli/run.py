@@ -12,7 +12,8 @@ from .output import OUTPUT_OPTIONS, check_outputs, options, show, with_clear_err
 
 METHODS = ("cm", "lpt", "bi", "exm", "lilpt", "libi", "long-c", "long-r")
 # Default samples on each milestone, and transitions of a long trajectory.
-DEMOS = {"mueller": (2000, 20), "alanine-dipeptide": (300, 20), "deca-alanine": (400, 5)}
+DEMOS = {"mueller": (2000, 20), "alanine-dipeptide": (100, 20), "deca-alanine": (400, 5)}
+ALANINE_BUDGET = 8e6
 
 RUN_OPTIONS = options(
     click.option("--method", type=click.Choice(METHODS, False), default="lpt", show_default=True),
@@ -162,6 +163,9 @@ def demo(
         except MilestoningError as error:
             if Path(output).parent.is_dir():
                 click.echo(f"Warning: no plot will be written, since {error}", err=True)
+    has_goal = any(given[goal] is not None for goal in ("samples", "budget", "precision"))
+    if model == "alanine-dipeptide" and given["method"] in METHODS[:3] and not has_goal:
+        given["budget"] = ALANINE_BUDGET  # its faces differ too much in cost for even sampling
     _simulate(_demo_setup(model, friction, anchors, integrator), output, DEMOS[model], given)
 
 

@@ -55,7 +55,7 @@ class EngineBackend(SteppingBackend):
             self.load(self.state_of(self.template))
             self.step()
             ends.append(self.unload())
-        return np.array_equal(*ends)
+        return np.array_equal(ends[0], ends[1])
 
     def reseed(self, seed: np.random.SeedSequence) -> None:
         super().reseed(seed)

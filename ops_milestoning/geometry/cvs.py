@@ -13,6 +13,7 @@ class DataCV(paths.CollectiveVariable):
     """A CV that its constructor's plain arguments define in full."""
 
     period: float | None = None
+    _post: Any
 
     def __init__(self, name: str, **arguments: Any) -> None:
         super().__init__(name, cv_time_reversible=True)

@@ -83,7 +83,8 @@ class MolecularCV(DataCV):
         box = None if snapshot.box_vectors is None else plain(snapshot.box_vectors)
         # OpenMM gives a 2 nm box even to a system in vacuum.
         system = getattr(snapshot.engine, "system", None)
-        if (system is not None and not system.usesPeriodicBoundaryConditions()) or not np.any(box):
+        in_vacuum = system is not None and not system.usesPeriodicBoundaryConditions()
+        if box is not None and (in_vacuum or not box.any()):
             box = None
         return self.compute(positions, box)
 

@@ -207,12 +207,13 @@ class HittingPointMover(MilestoneMover):
     """
 
     is_restart = True
+    _points: dict[str, Any]
 
     def __init__(
         self, network: MilestoningNetwork, label: str, engine: Any, points: Any, **options: Any
     ) -> None:
         super().__init__(network, label, engine, **options)
-        plain = points if isinstance(points, dict) else points.for_restart()
+        plain: Any = points if isinstance(points, dict) else points.for_restart()
         if label not in plain["milestones"]:
             raise MilestoningError(f"these hitting points have none on {label}")
         self._points = plain["milestones"][label] | {k: plain[k] for k in ("study", "iteration")}

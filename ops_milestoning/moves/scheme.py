@@ -65,7 +65,7 @@ class MilestoningScheme(paths.MoveScheme):
             return
         options: dict[str, Any] = {"starts": starts, "max_frames": max_frames}
         options |= {"keep_paths": keep_paths, "stride": stride, "platform": platform}
-        first_pass = getattr(method or LPT(), "first_pass", method)
+        first_pass: Any = getattr(method or LPT(), "first_pass", method)
         if restart_from is not None:
             self.append(IterationStrategy(engine, restart_from, **options))
         elif isinstance(first_pass, BI):

@@ -51,7 +51,7 @@ def _was_lost(error: BaseException) -> bool:
 
 def run_tasks(writer: Writer, pool: Pool, tasks: list[Meta], done: Callable[[Meta], None]) -> None:
     """A task that is lost with its worker is run again as it was, with the same random stream."""
-    archive, ready, blocked = writer.archive, deque(), defaultdict(list)
+    archive, ready, blocked = writer.archive, deque[Meta](), defaultdict[str, list[Meta]](list)
     for task in tasks:
         source = task.get("source")
         (ready if source is None or source in archive.metas else blocked[source]).append(task)

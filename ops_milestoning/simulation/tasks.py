@@ -117,7 +117,7 @@ def shoot(job: Job, task: Meta, inputs: Inputs) -> Record:
 def with_velocities(backend: Backend, points: StartPoints) -> StartPoints:
     """Snapshots from a trajectory file have no velocities: draw them."""
     for index, state in enumerate(points.states):
-        velocities = getattr(backend.snapshot_of(state), "velocities", None)
+        velocities: Any = getattr(backend.snapshot_of(state), "velocities", None)
         if not np.any(getattr(velocities, "_value", velocities)):
             fresh = backend.thermalise(state)
             points.states[index] = state if fresh is None else fresh
@@ -135,7 +135,7 @@ def shoot_given(job: Job, task: Meta, inputs: Inputs) -> Record:
 
 def restart(job: Job, task: Meta, inputs: Inputs) -> Record:
     """Run on from resampled hitting points, with their velocities."""
-    home = Restraint(*task["face"], np.inf)
+    home = Restraint(task["face"][0], task["face"][1], np.inf)
     legs, hits = job.backend.run_legs(inputs["hits"], home, job.max_frames)
     legs[:, SAMPLE] = np.arange(len(legs))
     arrays = {"legs": legs, "hits": hits, "parents": inputs["parents"]}

@@ -87,7 +87,7 @@ class NetcdfStore:
 
     def extend(self, records: Iterable[Record]) -> None:
         """Arrays reach the disk before the index that points to them."""
-        entries = [
+        entries: list[Meta] = [
             {"key": key, "meta": meta, "rows": {n: self._append(n, a) for n, a in arrays.items()}}
             for key, meta, arrays in records
         ]

@@ -8,6 +8,7 @@ from typing import Any
 import openpathsampling as paths
 
 from ..errors import MilestoningError
+from .netcdf_store import NetcdfStore
 from .reading import is_netcdf, open_archive
 
 
@@ -18,9 +19,10 @@ def open_storage(source: Any) -> Iterator[Any]:
         yield source
         return
     with open_archive(source) as (_, main):
-        is_ops = (
-            "stores_json" in main.dataset.variables if is_netcdf(source) else main.has_table("uuid")
-        )  # type: ignore[union-attr]
+        if isinstance(main, NetcdfStore):
+            is_ops = "stores_json" in main.dataset.variables
+        else:
+            is_ops = main.has_table("uuid")
     if not is_ops:
         raise MilestoningError(f"{source} is not an OPS storage file")
     if is_netcdf(source):

@@ -42,7 +42,7 @@ def _find_header(text: str, name: str) -> tuple[int, str, list[str]]:
     best: tuple[int, int, str, list[str]] = (0, 1, ",", [])
     for number, line in enumerate(text.split("\n", _TITLE_LINES)[:_TITLE_LINES], 1):
         for separator in _SEPARATORS:
-            cells = next(_rows(line[:10_000].strip(" ").lstrip("# "), separator), [])
+            cells: list[str] = next(_rows(line[:10_000].strip(" ").lstrip("# "), separator), [])
             found = len(set(REQUIRED) & set(map(_column_name, cells)))
             # A title may name the columns too; of two such lines the lower one is the header.
             if found > best[0] or (

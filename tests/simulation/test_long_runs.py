@@ -104,7 +104,7 @@ def test_a_dask_worker_killed_in_mid_run_makes_no_difference(undisturbed):
         threading.Thread(target=kill_one, daemon=True).start()
         simulate(double_well(), samples=SAMPLES, file="run.db", executor=client)
         assert victim not in client.run(os.getpid).values()
-        common = ["demo", "mueller", "--anchors", 4, "--samples", 40, "--seed", 3]
+        common = ["demo", "mueller", "--anchors", 12, "--samples", 150, "--seed", 3]
         remote = cli_json(*common, "-o", "a.db", "--scheduler", cluster.scheduler_address)
     assert essence("run.db") == undisturbed
     assert remote == cli_json(*common, "-o", "b.db", "--workers", 1)

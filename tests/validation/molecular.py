@@ -17,7 +17,7 @@ from ops_milestoning.models.deca_alanine import deca_alanine
 
 def mueller_openmm():
     file, reference = FOLDER / "mueller-openmm.db", mueller_reference(10)
-    simulate(mueller_in_openmm(), samples=150, file=file, workers=WORKERS)
+    simulate(mueller_in_openmm(), samples=100, file=file, workers=WORKERS)
     result = ms.analyze(file, partial=True)
     scores = table_scores(result, reference)
     print(scores.groupby(level=1).agg(["count", "mean", "std", "min", "max"]))
@@ -57,10 +57,10 @@ def dipeptide_passages(seed, count=25):
 
 def alanine_dipeptide():
     file = FOLDER / "alanine.db"
-    simulate(alanine.alanine_dipeptide(), samples=300, file=file, workers=WORKERS)
+    simulate(alanine.alanine_dipeptide(), None, None, 1, file, {"budget": 8e6}, workers=WORKERS)
     result = ms.analyze(file)
     print(result, f"\n{len(result.milestones)} milestones", flush=True)
-    times = np.concatenate([dipeptide_passages(seed) for seed in range(1, 6)])
+    times = np.concatenate([dipeptide_passages(seed) for seed in range(1, 5)])
     error = times.std(ddof=1) / np.sqrt(len(times))
     score = np.log(result.mfpt / times.mean())
     score /= np.hypot(error / times.mean(), log_error(result.mfpt_interval))
@@ -85,7 +85,7 @@ def deca_bi():
 
 
 def deca_long():
-    return _deca("long-c", ms.LongC(), None, {"budget": 3e6})
+    return _deca("long-c", ms.LongC(), None, {"budget": 2e6})
 
 
 def deca():

@@ -194,7 +194,7 @@ class OpenMMBackend(SteppingBackend):
         if not self.watches:
             return super().stay(home, cell, values, limit)
         watcher, axes = self.dynamics.integrator, range(len(values))
-        variables = {
+        variables: dict[str, float] = {
             "ms_running": 1,
             "ms_left": min(limit, 10**7),
             "ms_residence": 0,

@@ -1,13 +1,13 @@
 """What we know of OpenMM integrators: their velocities, their temperature, their reversal."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import openmm
 
 from ...geometry.units import thermal_energy
 
-Custom = openmm.CustomIntegrator
+Custom: TypeAlias = openmm.CustomIntegrator
 _LANGEVIN = (openmm.LangevinMiddleIntegrator, openmm.LangevinIntegrator)
 _SYMMETRIC_FAMILIES = {"LangevinIntegrator", "VelocityVerletIntegrator"}
 

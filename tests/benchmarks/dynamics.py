@@ -1,0 +1,89 @@
+"""The cost of a step. Contenders take turns, and each is judged by its best round."""
+
+import time
+
+import numpy as np
+import openmm
+import openpathsampling as paths
+from molecules import langevin, phi_setup
+
+from ops_milestoning.dynamics.choice import choose_backend
+from ops_milestoning.dynamics.leg import Restraint
+from ops_milestoning.dynamics.molecular.integrators import copy_of
+from ops_milestoning.dynamics.sampling import Walker
+from ops_milestoning.models.deca_alanine import deca_alanine
+from ops_milestoning.models.mueller import mueller
+
+
+def seconds_a_step(rounds, **contenders):
+    """Each contender returns the number of steps that it made."""
+    best = dict.fromkeys(contenders, np.inf)
+    for _ in range(rounds + 1):
+        for name, run in contenders.items():
+            began, steps = time.process_time(), run()
+            best[name] = min(best[name], (time.process_time() - began) / steps)
+    return best
+
+
+def legs_of(backend, states, home, limit):
+    def run():
+        backend.force_evaluations = 0
+        backend.run_legs(states, home, limit)
+        return backend.force_evaluations
+
+    return run
+
+
+def stock_engine(setup, snapshot, frames):
+    """As OPS runs a path: `generate`, checking a volume ensemble on every frame."""
+    anywhere = paths.CVDefinedVolume(setup.network.milestones.cvs[0], -1e9, 1e9)
+    checks = [paths.AllInXEnsemble(anywhere).can_append, paths.LengthEnsemble(frames).can_append]
+    return lambda: len(setup.engine.generate(snapshot, checks)) - 1
+
+
+def kernel():
+    setup, home = mueller(), Restraint(4, 5, 0.004)
+    backend = choose_backend(setup.network.milestones, setup.engine, setup.snapshot)
+    middle = setup.network.milestones.partition.points[4:6].mean(axis=0)
+    walker = Walker(np.append(middle, [0, 0]))
+    states = backend.sampler(False).draw(walker, home, 2500, 16)[0].states
+    best = seconds_a_step(
+        5,
+        ours=legs_of(backend, states, home, 10**8),
+        stock=stock_engine(setup, setup.snapshot, 2000),
+    )
+    yield (
+        f"{best['stock'] / best['ours']:.0f} times the stock toy engine "
+        f"({best['ours'] * 1e9:.1f} ns against {best['stock'] * 1e6:.0f} us a step)"
+    )
+
+
+def _against_bare(title, setup, platform, home, steps, rounds):
+    engine = setup.engine
+    backend = choose_backend(setup.network.milestones, engine, setup.snapshot, platform=platform)
+    state = backend.thermalise(backend.state_of(setup.snapshot))
+    snapshot, integrator = backend.snapshot_of(state), copy_of(engine.integrator)
+    context = openmm.Context(engine.system, integrator, openmm.Platform.getPlatformByName(platform))
+    context.setPositions(snapshot.coordinates)
+    context.setVelocities(snapshot.velocities)
+    engine.initialize(platform)
+    best = seconds_a_step(
+        rounds,
+        bare=lambda: integrator.step(steps) or steps,
+        ours=legs_of(backend, state[None], home, steps),
+        stock=stock_engine(setup, snapshot, steps // 4),
+    )
+    ours, stock = (best[name] / best["bare"] for name in ("ours", "stock"))
+    return (
+        f"{title} on {platform}: {ours:.2f} times the bare integrator "
+        f"({best['bare'] * 1e6:.0f} us a step); the stock OPS engine {stock:.2f}"
+    )
+
+
+def molecules():
+    yield _against_bare("deca-alanine", deca_alanine(), "Reference", Restraint(2, 3, 0.03), 500, 6)
+    solvated = phi_setup(langevin(1, 300), explicit=True, degrees=(0, 10, 20))
+    yield _against_bare("explicit solvent", solvated, "CPU", Restraint(0, 1, 0.1), 60, 3)
+
+
+BENCHMARKS = (kernel, molecules)
