@@ -1,6 +1,6 @@
 """Where one pass is not enough: a slow variable that the CV does not see.
 
-The particle is pulled back along a slanted valley, and is heavy in y. Milestones see only x.
+A barrier blocks the way at some y and not at others, and y is heavy. Milestones see only x.
 """
 
 import sys
@@ -10,7 +10,7 @@ from openpathsampling.engines import toy
 
 import ops_milestoning as ms
 
-samples = int(sys.argv[1]) if len(sys.argv) > 1 else 20_000
+samples = int(sys.argv[1]) if len(sys.argv) > 1 else 5000
 surface = toy.HarmonicOscillator([2.0, 0.02], [1.0, 1.0], [0.0, 0.0])
 surface += toy.Gaussian(7.0, [3.0, 0.6], [0.0, 1.0])
 engine = toy.Engine(

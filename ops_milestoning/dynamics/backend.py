@@ -45,8 +45,6 @@ class Backend(ABC):
     # Why time reversal is unsound, or only doubtful.
     irreversible: str | None = None
     cautions: tuple[str, ...] = ()
-    # Of the restraint, as a share of the cell. docs/methods.md has the measurement.
-    default_width: float = 0.1
     # Samples, walkers and frames of long trajectory that make one unit of work.
     batch_samples: int = 25
     batch_walkers: int = 1
@@ -57,6 +55,10 @@ class Backend(ABC):
         self.cells = milestones.partition.cells
         self.force_evaluations = 0
         self.rng = np.random.default_rng()
+
+    def default_width(self, cell: float) -> float:
+        """Of the restraint, in a cell of this size. docs/methods.md has the measurement."""
+        return 0.1 * cell
 
     def reseed(self, seed: np.random.SeedSequence) -> None:
         """Begin a unit of work, whose result must depend on this seed alone."""

@@ -68,7 +68,7 @@ class StartSampling:
     ----------
     width
         The restraint's standard deviation, as a share of the smaller cell: by default 0.1,
-        and 0.03 for compiled toy models.
+        and down to 0.03 for compiled toy models.
     force_constant
         Instead of ``width``: ``k`` in ``W = k gap^2 / 2``.
     spacing
@@ -122,4 +122,5 @@ class StartSampling:
                 return Restraint(*face, width, float(plain(umbrella.offset)))
         if self.force_constant is not None:
             return Restraint(*face, _width(self.force_constant, kt))
-        return Restraint(*face, (self.width or backend.default_width) * partition.spacing(face))
+        cell = partition.spacing(face)
+        return Restraint(*face, self.width * cell if self.width else backend.default_width(cell))

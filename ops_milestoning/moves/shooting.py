@@ -59,7 +59,7 @@ class Shooter:
                 self.network.milestones, self.engine, snapshot, self.starts.temperature,
                 stride, platform, fast=not self.keep_paths,
             )  # fmt: skip
-            self.header = {
+            self.header: dict[str, Any] = {
                 "cautions": check_method(backend, self.method),
                 "study": describe_study(self.network, self.engine, self.method, backend),
                 "backend": backend.description.replace("fast=False", "keep_paths=True"),

@@ -187,7 +187,8 @@ class MilestoningSimulation(paths.PathSimulator):
 
         A run keeps no frames, so these are new paths. ``ending`` chooses the next milestone.
         """
-        backend = choose_backend(**dict(self._backend_arguments, fast=False))
+        arguments: dict[str, Any] = self._backend_arguments | {"fast": False}
+        backend = choose_backend(**arguments)
         backend.reseed(np.random.SeedSequence(self.seed))
         count = check_count(count, "the number of paths")
         return sample_paths(backend, hitting_points(self), label, ending, count, self.max_frames)

@@ -39,8 +39,9 @@ def test_mueller_agrees_with_brute_force_on_every_milestone(method, budget):
 @pytest.mark.parametrize(("fast", "budget", "precise_to"), [(True, 6e7, 0.03), (False, 3e5, 0.35)])
 def test_a_double_well_at_high_friction_agrees_with_quadrature(fast, budget, precise_to):
     friction, options = 30.0, {"fast": fast, "starts": ms.StartSampling(spacing=3, chains=1)}
-    setup = double_well(friction=friction, dt=0.05)
+    setup = double_well(friction=friction, dt=0.04)
     result = ms.analyze(simulate(setup, samples=None, goal={"budget": budget}, **options))
+    friction = np.tanh(friction * 0.02) / 0.02  # what BAOAB's diffusion amounts to at this step
     # Kramers' correction for a finite friction is (omega / friction)^2, with omega^2 = 29.
     expected = overdamped_mfpt(friction) * (1 + 29 / friction**2)
     assert_agrees(result, expected, precise_to=precise_to)
@@ -51,7 +52,7 @@ def test_an_unknown_engine_and_cv_give_the_right_answer(stride):
     cv = paths.FunctionCV("warped", lambda snapshot: np.sinh(snapshot.xyz[0][0]))
     levels = np.sinh([-0.8, 0, 0.8])
     setup = double_well(1.0, levels, cv, kind=OwnEngine, n_steps_per_frame=stride)
-    simulation = simulate(setup, samples=250, starts=ms.StartSampling(spacing=3, chains=1))
+    simulation = simulate(setup, samples=160, starts=ms.StartSampling(chains=1))
     assert "OwnEngine" in simulation.backend
     assert_agrees(ms.analyze(simulation), *well_truth(1.0, stride), precise_to=0.15)
 

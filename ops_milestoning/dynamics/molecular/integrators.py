@@ -75,7 +75,7 @@ def _custom_scheme(integrator: Custom) -> Scheme:
 
 
 def scheme_of(integrator: openmm.Integrator, system: openmm.System) -> Scheme:
-    if isinstance(integrator, Custom):
+    if isinstance(integrator, openmm.CustomIntegrator):
         return _custom_scheme(integrator)
     if isinstance(integrator, _LANGEVIN):
         frictionless = integrator.getFriction()._value == 0
@@ -97,7 +97,7 @@ def scheme_of(integrator: openmm.Integrator, system: openmm.System) -> Scheme:
 
 def as_custom(integrator: openmm.Integrator, system: openmm.System) -> Custom | None:
     """The same dynamics as a list of steps, or None if OpenMM does not tell them."""
-    if isinstance(integrator, Custom):
+    if isinstance(integrator, openmm.CustomIntegrator):
         kinds = {step[0] for step in steps_of(integrator)}
         branches = kinds & {Custom.IfBlockStart, Custom.WhileBlockStart}
         return None if branches or integrator.getNumTabulatedFunctions() else integrator

@@ -19,7 +19,6 @@ from .model import toy_model
 
 class CompiledBackend(Backend):
     description = "compiled (numba)"
-    default_width = 0.03
     batch_samples = 1250
     batch_walkers = LANES
     batch_frames = 4_000_000
@@ -31,6 +30,11 @@ class CompiledBackend(Backend):
         self.frame_time = self.model.dt * self.model.steps_per_frame
         self.kt, self.steps_per_frame = self.model.kt, self.model.steps_per_frame
         self._reach = 0.5 / milestones.partition.distances + np.eye(len(self.cells.points))
+
+    def default_width(self, cell: float) -> float:
+        """Narrow is cheaper, until frames step over the restraint and the weights scatter."""
+        speed = np.sqrt(self.model.cv_matrix**2 @ (self.model.kt / self.model.masses)).max()
+        return float(np.clip(2 * speed * self.frame_time, 0.03 * cell, 0.3 * cell))
 
     def state_of(self, snapshot: Any) -> np.ndarray:
         return self.codec.pack(snapshot)
