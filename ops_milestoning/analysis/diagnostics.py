@@ -131,7 +131,7 @@ def _memory(estimate: Estimate) -> Iterator[Finding]:
             "Two-step corrects for the memory of the last milestone, not for a slow variable that "
             "the CVs miss."
         )
-        advice = "Confirm with the local iteration (LiLPT-M), which continues the same file."
+        advice = "Confirm by iterating every milestone, in the same file (lilpt, threshold 1)."
         yield Finding("memory", text, advice, is_warning=factor > MEMORY_RATIO)
     elif not estimate.is_exact:
         text = (

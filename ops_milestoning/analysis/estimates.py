@@ -219,6 +219,12 @@ def from_study(study: Study, question: Question, reopen: Callable[[Callable], An
         raise MilestoningError("only a long trajectory can be analysed with fewer milestones")
     elif study.iteration and _same_ends(study, question):
         estimate = _iterated(study, question)
+        if not study.iterates_reactant:
+            text = (
+                "Milestones of high R keep their first pass, so a slow variable that the CVs "
+                "miss there is not corrected."
+            )
+            findings.append(Finding("local iteration", text, "If in doubt, use threshold 1."))
     else:
         estimate = _one_pass(study, question)
         if study.iteration:

@@ -81,7 +81,7 @@ def latest_iterate(study: Study, threshold: float | None, as_published: bool) ->
     chosen = {
         parse_label(label)
         for label, share in shares.items()
-        if label not in study.product and (threshold is None or share < threshold)
+        if label not in study.product and (threshold in (None, 1) or share < threshold)
     }
     points = _weighted(traced, model, row_flux(model.chain, model.visits))
     return Iterate(model, {face: found for face, found in points.items() if face in chosen})

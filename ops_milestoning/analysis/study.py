@@ -179,6 +179,11 @@ class Study:
         numbers = [batches[0] for batches in self._latest_restarts().values()]
         return max((self.batches[number].meta["iteration"] for number in numbers), default=0)
 
+    @property
+    def iterates_reactant(self) -> bool:
+        """R is 1 there, so only an iteration of every milestone does."""
+        return any(label_of(face) in self.reactant for face in self._latest_restarts())
+
     def _restart_rows(self, number: int) -> dict[str, np.ndarray]:
         batch = self.batches[number]
         legs, parents = batch.array("legs"), batch.array("parents")

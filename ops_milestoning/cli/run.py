@@ -19,7 +19,9 @@ RUN_OPTIONS = options(
     click.option("--method", type=click.Choice(METHODS, False), default="lpt", show_default=True),
     click.option("--samples", type=int, help="Usable trajectories a milestone, or transitions."),
     click.option("--iterations", type=int, help="For exm, lilpt, libi. Default: until settled."),
-    click.option("--threshold", type=float, help="For lilpt, libi: iterate below this R (0.8)."),
+    click.option(
+        "--threshold", type=float, help="For lilpt, libi: iterate below this R (0.8); 1 for all."
+    ),
     click.option("--shots", type=int, help="For bi, libi: backward shots from a point (10)."),
     click.option("--budget", type=float, help="Force evaluations to spend, adaptively."),
     click.option("--precision", type=float, help="Sample adaptively to this relative error."),

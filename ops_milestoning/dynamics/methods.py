@@ -122,7 +122,7 @@ class LocalIteration(Method):
     base
         The first pass: ``LPT()`` for LiLPT-M, ``BI()`` for LiBI-M.
     threshold
-        Milestones whose R is below this are iterated; ``None`` iterates them all.
+        Milestones whose R is below this are iterated; 1 or None iterates them all.
     as_published
         Resample with the paper's weights and one-step flux, not with the default estimator's.
     """

@@ -168,3 +168,10 @@ def test_unfinished_legs_and_skipped_cells_are_warned_of():
     )
     assert "skipped a cell" in warnings
     assert "under 10 frames" in warnings
+
+
+@pytest.mark.parametrize(("threshold", "is_warned"), [(0.8, True), (1, False)])
+def test_an_iteration_says_if_it_left_milestones_alone(threshold, is_warned):
+    method = ms.LocalIteration(threshold=threshold)
+    result = ms.analyze(simulate(double_well(), method, goal={"iterations": 1}))
+    assert any("keep their first pass" in text for text in result.warnings) == is_warned
