@@ -235,3 +235,10 @@ def test_levels_in_the_wrong_unit_are_caught_before_the_run():
     setup = phi_setup()._replace(network=ms.MilestoningNetwork(milestones, "0_1", "2_3"))
     with pytest.raises(ms.MilestoningError, match="angstrom"):
         simulate(setup)
+
+
+def test_the_engines_ten_steps_a_frame_do_not_coarsen_the_check():
+    setup = phi_setup()
+    engine = paths.engines.openmm.Engine(setup.engine.topology, setup.engine.system, langevin())
+    assert engine.n_steps_per_frame == 10
+    assert backend_of(setup._replace(engine=engine)).frame_time == 0.002

@@ -12,10 +12,21 @@ import ops_milestoning as ms
 QUICK = ms.StartSampling(spacing=4)
 
 
+OPENED = []
+
+
+@pytest.fixture(autouse=True)
+def closing_storages():
+    yield
+    while OPENED:
+        if (storage := OPENED.pop()).isopen():
+            storage.close()
+
+
 def sample(setup, steps, file="steps.nc", method=None, **options):
     options = {"starts": QUICK} | options
     scheme = ms.MilestoningScheme(setup.network, setup.engine, method, **options)
-    storage = paths.Storage(file, "w")
+    OPENED.append(storage := paths.Storage(file, "w"))
     sampling = paths.PathSampling(storage, scheme, scheme.initial_sample_set(setup.snapshot))
     sampling.output_stream = io.StringIO()
     sampling.run(steps)

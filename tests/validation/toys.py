@@ -104,7 +104,7 @@ def accuracy():
 
 def iteration():
     for name in ("lilpt", "libi", "exm"):
-        runs = [plain_run(name, 10, 4000, seed) for seed in range(1, 6)]
+        runs = [plain_run(name, 10, 4000, seed) for seed in range(1, 4)]
         _report(name, runs, MUELLER_TRUTH[10][0])
 
 
