@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from .diagnostics import LOW_R
 from .export import SIGNATURE, check_image_name
-from .text import with_interval
+from .text import printable, with_interval
 
 if TYPE_CHECKING:
     from .result import Result
@@ -18,7 +18,12 @@ _MOST_POINTS = 40
 
 def _along(axes: Any, labels: list[str], title: str) -> None:
     step = len(labels) // 24 + 1
-    axes.set_xticks(range(0, len(labels), step), labels[::step], rotation=90, parse_math=False)
+    axes.set_xticks(
+        range(0, len(labels), step),
+        list(map(printable, labels[::step])),
+        rotation=90,
+        parse_math=False,
+    )
     axes.set(title=title, xlabel="milestone", xlim=(-0.6, len(labels) - 0.4))
 
 

@@ -75,7 +75,7 @@ class HittingPoints:
         snapshots = self.snapshots(label)
         if not hasattr(self._codec.engine.topology, "mdtraj"):
             raise MilestoningError("this engine has no molecular topology; use snapshots()")
-        frames = snapshots.to_mdtraj(self._codec.engine.topology.mdtraj.copy())
+        frames = snapshots.to_mdtraj(self._codec.engine.topology.mdtraj)
         for atom in frames.topology.atoms:
             # OPS reloads a missing charge as pandas' NA, on which MDTraj's PDB writer fails.
             if type(getattr(atom, "formal_charge", None)).__name__ == "NAType":

@@ -76,7 +76,7 @@ def test_paths_details_summary_and_restart(method):
 
 
 def test_a_path_longer_than_the_engines_limit_is_not_rejected():
-    setup = double_well(levels=(-0.8, -0.4), n_frames_max=5)
+    setup = double_well(levels=(-0.8, -0.6), dt=0.05, n_frames_max=5)
     storage = sample(setup, 6)
     changes = [step.change.canonical for step in storage.steps[1:]]
     assert all(change.accepted for change in changes)

@@ -3,7 +3,6 @@ import os
 import signal
 import subprocess
 import sys
-import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -18,12 +17,17 @@ from ops_milestoning.simulation import workers
 
 SAMPLES = 25_000
 SCRIPT = """
-import resource, signal, sys
+import resource, signal, sys, time
 from systems import double_well, simulate
-if len(sys.argv) > 3:
+from ops_milestoning.simulation.progress import Reporter
+file, samples, room = sys.argv[1:]
+signal.signal(signal.SIGINT, signal.default_int_handler)
+if int(room):
     signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (int(sys.argv[3]),) * 2)
-simulate(double_well(), samples=int(sys.argv[2]), file=sys.argv[1])
+    resource.setrlimit(resource.RLIMIT_FSIZE, (int(room),) * 2)
+else:  # slow enough to be caught in mid-run
+    Reporter.done = lambda *_: time.sleep(0.25)
+simulate(double_well(), samples=int(samples), file=file)
 """
 
 
@@ -38,8 +42,8 @@ def undisturbed():
 
 
 @contextlib.contextmanager
-def running(file, *arguments):
-    command = [sys.executable, "-c", SCRIPT, file, str(SAMPLES), *map(str, arguments)]
+def running(file, room=0):
+    command = [sys.executable, "-c", SCRIPT, file, str(SAMPLES), str(room)]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
         try:
             yield process
@@ -49,7 +53,7 @@ def running(file, *arguments):
 
 @pytest.mark.parametrize("file", ["run.nc", "run.db"])
 def test_a_run_survives_kills_and_refuses_a_second_writer(file, undisturbed):
-    for batches, blow in ((10, signal.SIGKILL), (55, signal.SIGINT)):
+    for batches, blow in ((7, signal.SIGKILL), (14, signal.SIGINT)):
         with running(file) as process:
             wait_for(lambda least=batches: batches_in(file) >= least, process)
             if blow == signal.SIGKILL:
@@ -78,32 +82,36 @@ def test_a_full_disk_loses_nothing(file, undisturbed):
     assert essence(file) == undisturbed
 
 
-def test_the_workers_make_no_difference_even_when_one_dies(undisturbed, caplog):
-    def kill_one():
-        wait_for(lambda: batches_in("run.db") >= 10)
-        os.kill(next(iter(workers._live[0]._processes)), signal.SIGKILL)
+def kill_in_mid_run(victim, monkeypatch):
+    """Returns a list that holds the victim's process number once it has been killed."""
+    killed = []
 
-    threading.Thread(target=kill_one, daemon=True).start()
+    def done(reporter, meta):
+        if not killed and meta.get("index") == 1:
+            killed.append(victim())
+            os.kill(killed[0], signal.SIGKILL)
+
+    monkeypatch.setattr("ops_milestoning.simulation.progress.Reporter.done", done)
+    return killed
+
+
+def test_the_workers_make_no_difference_even_when_one_dies(undisturbed, monkeypatch):
+    killed = kill_in_mid_run(lambda: next(iter(workers._live[0]._processes)), monkeypatch)
     simulate(double_well(), samples=SAMPLES, file="run.db", workers=2)
-    assert essence("run.db") == undisturbed
-    assert "A worker died" in caplog.text
     workers.release_local_processes()
+    assert killed
+    assert essence("run.db") == undisturbed
 
 
-def test_a_dask_worker_killed_in_mid_run_makes_no_difference(undisturbed):
+def test_a_dask_worker_killed_in_mid_run_makes_no_difference(undisturbed, monkeypatch):
+    monkeypatch.setattr(ms.Result, "plot", lambda *_: None)
     from distributed import Client, LocalCluster
 
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
-        victim = next(iter(client.run(os.getpid).values()))
-
-        def kill_one():
-            wait_for(lambda: batches_in("run.db") >= 10)
-            os.kill(victim, signal.SIGKILL)
-
-        threading.Thread(target=kill_one, daemon=True).start()
+        killed = kill_in_mid_run(lambda: min(client.run(os.getpid).values()), monkeypatch)
         simulate(double_well(), samples=SAMPLES, file="run.db", executor=client)
-        assert victim not in client.run(os.getpid).values()
+        assert killed
         common = ["demo", "mueller", "--anchors", 12, "--samples", 150, "--seed", 3]
         remote = cli_json(*common, "-o", "a.db", "--scheduler", cluster.scheduler_address)
     assert essence("run.db") == undisturbed

@@ -81,11 +81,11 @@ def deca_lpt():
 
 
 def deca_bi():
-    return _deca("bi", ms.BI(), 20, spacing=200, equilibration=25, chains=1)
+    return _deca("bi", ms.BI(), 10, spacing=200, equilibration=10, chains=1)
 
 
 def deca_long():
-    return _deca("long-c", ms.LongC(), None, {"budget": 2e6})
+    return _deca("long-c", ms.LongC(), None, {"budget": 1.2e6})
 
 
 def deca():

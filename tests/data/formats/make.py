@@ -42,5 +42,5 @@ with tempfile.TemporaryDirectory() as folder:
         samples = {label: row["samples"] for label, row in result.milestones.items()}
         cost = result.force_evaluations
         expected[name] = {"mfpt": result.mfpt, "force_evaluations": cost, "samples": samples}
-        (HERE / f"{name}.xz").write_bytes(lzma.compress(Path(name).read_bytes()))
+        (HERE / f"{name}.xz").write_bytes(lzma.compress(Path(name).read_bytes(), preset=2))
     (HERE / "expected.json").write_text(json.dumps(expected, indent=1) + "\n")
