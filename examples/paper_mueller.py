@@ -2,7 +2,7 @@
 
     python examples/paper_mueller.py out/paper
 
-It takes about a quarter of an hour on two cores. Stop it at any time; the same command goes on.
+It takes about 20 minutes on two cores. Stop it at any time; the same command goes on.
 """
 
 import argparse
@@ -112,10 +112,8 @@ def draw(one_pass, steps, long_runs):
                 places, label = [place + shift] * len(group), None if place else column
                 methods.plot(places, group[column], ".", color=colour, label=label)
         methods.axhline(table["Long-C"].iloc[0], color="black", linewidth=1, label="Long-C")
-        methods.set_xticks(
-            range(len(groups)), [f"{m}\n{a} anchors" for (m, a), _ in groups], size=7
-        )
-        methods.set(yscale="log", ylabel="MFPT", title=f"One pass, friction {friction}")
+        methods.set_xticks(range(len(groups)), [f"{m}\n{a}" for (m, a), _ in groups], size=7)
+        methods.set(yscale="log", xlabel="anchors", title=f"One pass, friction {friction}")
         methods.legend()
         shares = runs[(runs["method"] == "LPT-M") & (runs["anchors"] == 24)]["R"].tolist()
         (line,) = top[2].plot(long_runs[friction]["R"], label=f"counted, friction {friction}")

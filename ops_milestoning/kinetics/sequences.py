@@ -145,5 +145,9 @@ class SequenceCounter:
         counted = share * np.sqrt(transitions) > 0.5
         used = ~is_open | counted
         passages = self._visits(keys[used], sums[used])
-        passages = replace(passages, injected=((keys[:, _PART] == _OPENS_PASSAGE) & ~is_open)[used])
-        return Counted(everything, passages, transitions, len(open_tails), share, bool(counted))
+        # Time that leads back to the start must not be passed over by beginning elsewhere.
+        if not (counted and len(self._reactant) == 1):
+            opening = (keys[:, _PART] == _OPENS_PASSAGE) & ~is_open
+            passages = replace(passages, injected=opening[used])
+        unfinished = len(np.unique(keys[is_open & (sums[:, 1] > 0), _CYCLE]))
+        return Counted(everything, passages, transitions, unfinished, share, bool(counted))

@@ -105,3 +105,13 @@ def test_periodic_anchors_from_a_file():
 def test_a_bad_series_names_its_fault(text, message):
     Path("COLVAR").write_text(text)
     assert message in refusal("analyze", "COLVAR", "--cv", "x", *OPTIONS)
+
+
+@pytest.mark.parametrize("subset", [[], None])
+def test_a_long_unfinished_passage_counts_for_any_subset(subset):
+    series = np.concatenate([SERIES, np.linspace(SERIES[-1], -1.2, 50), np.full(3000, -1.2)])
+    finished = passages(SERIES, LEVELS[0], LEVELS[-1])
+    waited = len(series) - 1 - (len(SERIES) + np.argmax(series[len(SERIES) :] < LEVELS[0]))
+    result = ms.analyze(series, "0_1", "4_5", levels=LEVELS, subset=subset)
+    assert result.mfpt == pytest.approx((sum(finished) + waited) / len(finished))
+    assert "1 passage(s) had not reached" in " ".join(result.warnings)
