@@ -26,11 +26,12 @@ class Question:
     as_published: bool = False
     subset: tuple[str, ...] | None = None
 
-    def model(self, visits: Visits, two_step: bool) -> Model:
-        return Model(visits, self.reactant, self.product, two_step and not self.as_published)
+    def model(self, visits: Visits, two_step: bool, reversible: bool = False) -> Model:
+        two_step = two_step and not self.as_published
+        return Model(visits, self.reactant, self.product, two_step, reversible)
 
-    def maker(self, visits: Visits, two_step: bool) -> ModelMaker:
-        return lambda: self.model(visits, two_step)
+    def maker(self, visits: Visits, two_step: bool, reversible: bool = False) -> ModelMaker:
+        return lambda: self.model(visits, two_step, reversible)
 
 
 @dataclass(frozen=True)
@@ -73,11 +74,11 @@ class Estimate:
     passage_to: Callable[[str], tuple[Model, int]] | None = None
 
 
-def from_visits(name: str, visits: Visits, question: Question) -> Estimate:
+def from_visits(name: str, visits: Visits, question: Question, reversible: bool = False) -> Estimate:
     """One pass of equilibrium visits, with two-step kinetics if they tell where they came from."""
     two_step = bool((visits.previous != visits.milestone).any()) and not question.as_published
-    model = question.model(visits, two_step)
-    one_step = question.maker(visits, False) if two_step else None
+    model = question.model(visits, two_step, reversible)
+    one_step = question.maker(visits, False, reversible) if two_step else None
     return Estimate(name, question, model, model, model, one_step=one_step)
 
 
@@ -88,7 +89,7 @@ def _one_pass(study: Study, question: Question) -> Estimate:
         estimate = from_visits(name, published, question)
     else:
         name = f"{weighing.title} ({weighing.improvements})"
-        estimate = from_visits(name, study.first_pass().visits, question)
+        estimate = from_visits(name, study.first_pass().visits, question, weighing.is_reversible)
         estimate.others[f"{weighing.title} as published"] = question.maker(published, False)
     if study.method == "lpt":
         estimate.others["CM"] = question.maker(study.first_pass(method="cm").visits, False)
@@ -97,7 +98,7 @@ def _one_pass(study: Study, question: Question) -> Estimate:
 
 def _iterated(study: Study, question: Question) -> Estimate:
     first = study.first_pass(question.as_published)
-    first_model = study.model(first, question.as_published)
+    first_model = study.first_model(first, question.as_published)
     first_model.check_connected()
     model = study.model(study.iterated(first, first_model), question.as_published)
     title = WEIGHINGS[study.method].title

@@ -7,7 +7,6 @@ import numpy as np
 from ..kinetics.chain import ratio
 from ..kinetics.labels import Face, parse_label
 from ..kinetics.model import Model
-from ..kinetics.sensitivity import row_flux
 from ..kinetics.sequences import codes_of
 from .study import Study, Traced
 
@@ -56,10 +55,10 @@ def _weighted(traced: Traced, model: Model, flux: np.ndarray) -> dict[Face, Stor
 def equilibrium_points(study: Study) -> dict[Face, StoredPoints]:
     """The equilibrium first-hit distribution: where equilibrium visits to the neighbours end."""
     traced = study.first_pass()
-    model = study.model(traced, as_published=False)
+    model = study.first_model(traced)
     visits = model.visits
     per_weight = ratio(model.chain.equilibrium_flux[:, 0], visits.per_milestone(visits.weight))
-    return _weighted(traced, model, visits.weight * per_weight[visits.milestone])
+    return _weighted(traced, model, model.row_weights * per_weight[visits.milestone])
 
 
 class Iterate(NamedTuple):
@@ -72,7 +71,7 @@ class Iterate(NamedTuple):
 def latest_iterate(study: Study, threshold: float | None, as_published: bool) -> Iterate:
     """Points are given for the milestones whose first-pass R is below the threshold."""
     first = study.first_pass(as_published)
-    first_model = study.model(first, as_published)
+    first_model = study.first_model(first, as_published)
     first_model.check_connected()
     traced = study.iterated(first, first_model)
     model = first_model if traced is first else study.model(traced, as_published)
@@ -83,5 +82,5 @@ def latest_iterate(study: Study, threshold: float | None, as_published: bool) ->
         for label, share in shares.items()
         if label not in study.product and (threshold in (None, 1) or share < threshold)
     }
-    points = _weighted(traced, model, row_flux(model.chain, model.visits))
+    points = _weighted(traced, model, model.row_flux)
     return Iterate(model, {face: found for face, found in points.items() if face in chosen})

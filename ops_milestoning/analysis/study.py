@@ -218,6 +218,10 @@ class Study:
             parts.append(own._replace(visits=injected))
         return _join(parts)
 
+    def first_model(self, first: Traced, as_published: bool = False) -> Model:
+        reversible = WEIGHINGS[self.method].is_reversible and not as_published
+        return Model(first.visits, self.reactant, self.product, not as_published, reversible)
+
     def model(self, traced: Traced, as_published: bool) -> Model:
         return Model(traced.visits, self.reactant, self.product, two_step=not as_published)
 

@@ -7,10 +7,12 @@ import numpy as np
 from scipy import sparse
 
 from ..errors import DisconnectedError
+from .balance import Balance, DetailedBalance
 from .chain import Chain, ratio
 from .labels import check_ends, listing
 from .resampling import Blocks, interval, make_blocks
-from .sensitivity import influence
+from .reversible import Links
+from .sensitivity import flux_per_weight, slopes
 from .states import StateSpace
 from .visits import Visits
 
@@ -18,8 +20,15 @@ Quantity = Callable[[Chain], np.ndarray]
 _NUMBERS_AT_ONCE = 1.5e7
 
 
+def _loops(visits: Visits) -> Links | None:
+    links = Links(visits.milestone, visits.next, len(visits.labels))
+    return links if links.has_loops else None
+
+
 class Model:
     """Any quantity of a `Chain` can be evaluated, with its interval.
+
+    ``reversible`` says that the visits sample equilibrium, so that detailed balance holds.
 
     Attributes
     ----------
@@ -32,7 +41,12 @@ class Model:
     """
 
     def __init__(
-        self, visits: Visits, reactant: Sequence[str], product: Sequence[str], two_step: bool
+        self,
+        visits: Visits,
+        reactant: Sequence[str],
+        product: Sequence[str],
+        two_step: bool,
+        reversible: bool = False,
     ) -> None:
         check_ends(reactant, product)
         ends = visits.mask(reactant, "reactant"), visits.mask(product, "product")
@@ -49,11 +63,33 @@ class Model:
                 sorted(names),
             )
         self.labels, self.two_step = visits.labels, two_step
-        self.space = StateSpace(self.visits, *ends, two_step)
-        weight = self.visits.weight
-        self._summands = weight, weight * self.visits.lifetime
-        sums = (np.bincount(self.space.kind_of_row, part)[:, None] for part in self._summands)
-        self.chain = Chain(self.space, *sums)
+        links = _loops(self.visits) if reversible else None
+        unseen = None if links is None else links.unseen
+        self.space = StateSpace(self.visits, *ends, two_step, unseen)
+        self._balance = Balance()
+        if links is not None:
+            sums = self._sums(0), self._sums(1)
+            self._balance = DetailedBalance(links, self.space, self.effective_samples, *sums)
+        self.chain = Chain(self.space, *self.moments(1))
+
+    def _sums(self, power: int) -> np.ndarray:
+        weighted = self.visits.weight * self.visits.lifetime**power
+        return np.bincount(self.space.kind_of_row, weighted, self.space.n_kinds)[:, None]
+
+    def moments(self, power: int) -> tuple[np.ndarray, ...]:
+        """For each kind, as the chain takes them: the weight, and the weighted lifetime^power."""
+        return self._balance.apply(self._sums(0), self._sums(power))
+
+    @cached_property
+    def row_weights(self) -> np.ndarray:
+        """The weights of `visits`, as the chain takes them."""
+        factors = ratio(self.moments(0)[0], self._sums(0))
+        return self.visits.weight * factors[self.space.kind_of_row, 0]
+
+    @property
+    def row_flux(self) -> np.ndarray:
+        """Each visit's part of the cyclic flux: ``q_a w_j / sum(w on a)``."""
+        return self.row_weights * flux_per_weight(self.chain)[self.space.kind_of_row]
 
     def check_connected(self) -> None:
         self.space.check_connected(self.dead_ends)
@@ -64,9 +100,14 @@ class Model:
 
     @cached_property
     def influence(self) -> np.ndarray:
+        """``d ln(MFPT) / d ln(weight)`` for each visit."""
         if not self.mfpt > 0:
             return np.zeros(len(self.visits))
-        return influence(self.chain, self.visits)
+        by_weight, by_time = (
+            slope[self.space.kind_of_row, 0]
+            for slope in self._balance.pull_back(*slopes(self.chain))
+        )
+        return self.visits.weight * (by_weight + by_time * self.visits.lifetime)
 
     @cached_property
     def blocks(self) -> Blocks:
@@ -111,7 +152,8 @@ class Model:
     def _replicates(self) -> list[Chain]:
         space, blocks = self.space, self.blocks
         shape, places = (space.n_kinds, blocks.counts.sum()), (space.kind_of_row, blocks.of_row)
-        tables = [sparse.csr_array((part, places), shape) for part in self._summands]
+        summands = self.visits.weight, self.visits.weight * self.visits.lifetime
+        tables = [sparse.csr_array((part, places), shape) for part in summands]
         product = space.states_of(space.product)
         size = max(space.order(space.surely_absorbed(product), product).size, shape[1], space.size)
         total = 1000 if space.size < 100 else 400 if space.size < 1000 else 200
@@ -119,7 +161,7 @@ class Model:
         # A fixed seed: the same file always gives the same interval.
         rng, each = np.random.default_rng(0), total // chunks
         draws = (blocks.draw(rng, each) for _ in range(chunks))
-        return [Chain(space, tables[0] @ draw, tables[1] @ draw) for draw in draws]
+        return [Chain(space, *self._balance.apply(*(t @ draw for t in tables))) for draw in draws]
 
     @cached_property
     def _widening(self) -> float:

@@ -10,12 +10,11 @@ from .model import Model
 _SHIFT, _TERMS, _AVERAGED = 14.0, 24, 10
 
 
-def _transform(model: Model, rates: np.ndarray) -> np.ndarray:
+def _transform(model: Model, moments: tuple[np.ndarray, ...], rates: np.ndarray) -> np.ndarray:
     """E[exp(-rate T)], with each transition's time a gamma variable of its mean and variance."""
-    space, chain, visits = model.space, model.chain, model.visits
-    moments = [np.bincount(space.kind_of_row, visits.weight * visits.lifetime**p) for p in (0, 2)]
-    mean = chain.entry_time
-    variance = ((space.feeds @ moments[1]) / (space.feeds @ moments[0]))[:, None] - mean**2
+    space, chain, mean = model.space, model.chain, model.chain.entry_time
+    weight, squares = moments
+    variance = (space.feeds @ squares) / (space.feeds @ weight) - mean**2
     scale = np.where(mean > 0, np.maximum(variance, 1e-4 * mean**2) / np.maximum(mean, 1e-300), 1)
     exponent = -mean / scale * special.log1p(scale * rates)
     probability = chain.probability * np.exp(exponent)
@@ -31,10 +30,10 @@ def cumulative(model: Model, times: np.ndarray) -> np.ndarray:
     terms = np.arange(_TERMS + _AVERAGED + 1)
     signs = np.where(terms == 0, 0.5, (-1.0) ** terms)
     binomial = special.binom(_AVERAGED, np.arange(_AVERAGED + 1)) / 2**_AVERAGED
-    result = np.zeros(len(times))
+    result, moments = np.zeros(len(times)), model.moments(2)
     for index in np.flatnonzero(times > 0):
         rates = (_SHIFT + 2j * np.pi * terms) / (2 * times[index])
-        sums = np.cumsum(signs * (_transform(model, rates) / rates).real)
+        sums = np.cumsum(signs * (_transform(model, moments, rates) / rates).real)
         result[index] = np.exp(_SHIFT / 2) / times[index] * (binomial @ sums[_TERMS:])
     return np.clip(result, 0, 1)
 

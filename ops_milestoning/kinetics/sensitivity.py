@@ -1,23 +1,18 @@
-"""How much each visit moves the MFPT, to first order."""
+"""How much each kind of visit moves the MFPT, to first order."""
 
 import numpy as np
 
 from .chain import Chain, ratio
-from .visits import Visits
 
 
-def row_flux(chain: Chain, visits: Visits) -> np.ndarray:
-    """Each visit's part of the cyclic flux: ``q_a w_j / sum(w on a)``."""
-    return visits.weight * _kind_sums(chain, 1.0)[chain.space.kind_of_row]
-
-
-def _kind_sums(chain: Chain, entry_values: np.ndarray | float) -> np.ndarray:
+def flux_per_weight(chain: Chain, entry_values: np.ndarray | float = 1.0) -> np.ndarray:
+    """For each kind: ``q_a / sum(w on a)``, times a value of the entries that it feeds."""
     per_weight = np.nan_to_num(ratio(chain.cyclic_flux, chain.state_weight))[:, 0]
     return chain.space.feeds.T @ (per_weight[chain.space.source] * entry_values)
 
 
-def influence(chain: Chain, visits: Visits) -> np.ndarray:
-    """``d ln(MFPT) / d ln(weight)`` for each visit.
+def slopes(chain: Chain) -> tuple[np.ndarray, np.ndarray]:
+    """The slopes of ln(MFPT) in each kind's summed weight and summed time, as columns.
 
     Times to the product are taken relative to the most visited state. Their plain
     differences would drown in rounding when the event is rare.
@@ -29,9 +24,8 @@ def influence(chain: Chain, visits: Visits) -> np.ndarray:
     factors = chain.factors(product | busiest)[0]
     escapes = factors.collect(chain.step_into(product))[:, 0] + product
     relative = factors.collect(chain.lifetime)[:, 0] - escapes * from_busiest
-    gained = _kind_sums(chain, relative[space.target] - relative[space.source])
-    change = row_flux(chain, visits) * visits.lifetime + visits.weight * gained[space.kind_of_row]
+    gained = flux_per_weight(chain, relative[space.target] - relative[space.source])
     # Injected visits also decide how passages are shared among several reactant milestones.
     lead = relative - chain.start[:, 0] @ relative
-    injected = _kind_sums(chain, np.where(space.is_injected, lead, 0)[space.source])
-    return (change + visits.weight * injected[space.kind_of_row]) / chain.mfpt[0]
+    gained += flux_per_weight(chain, np.where(space.is_injected, lead, 0)[space.source])
+    return gained[:, None] / chain.mfpt, flux_per_weight(chain)[:, None] / chain.mfpt

@@ -23,8 +23,14 @@ class StateSpace:
     """Visits fall into *kinds* (previous, current, next), and kinds feed *entries* of K."""
 
     def __init__(
-        self, visits: Visits, reactant: np.ndarray, product: np.ndarray, two_step: bool
+        self,
+        visits: Visits,
+        reactant: np.ndarray,
+        product: np.ndarray,
+        two_step: bool,
+        inferred: tuple[np.ndarray, np.ndarray] | None = None,
     ) -> None:
+        """``inferred`` transitions, from and to, get kinds although they have no rows."""
         self.labels, self.reactant, self.product = visits.labels, reactant, product
         count = self.n_milestones = len(visits.labels)
         if count > MAX_MILESTONES:
@@ -33,11 +39,9 @@ class StateSpace:
         origin = np.where(visits.injected, count, visits.previous if two_step else visits.milestone)
         codes = (origin.astype(np.int64) * count + visits.milestone) * count + visits.next
         kinds, self.kind_of_row = np.unique(codes, return_inverse=True)
-        self._pair, self._next = divmod(kinds, count)
-        self._origin, self._current = divmod(self._pair, count)
-        self.n_kinds = len(kinds)
+        self._set_kinds(kinds, kinds[:0])
         self._orders: dict[bytes, EliminationOrder] = {}
-        pairs = np.unique(self._pair[self._origin != self._current])
+        pairs = np.unique(self.kind_pair[self.kind_origin != self.kind_current])
         seen = len(pairs)
         while True:
             self._lay_out(pairs)
@@ -45,6 +49,23 @@ class StateSpace:
                 break
             pairs = pairs[~closed]
         self.n_pairs_pooled = seen - len(pairs)
+        # Added last: a loop whose only way out is a tiny inferred one is still closed.
+        if inferred is not None:
+            self._set_kinds(kinds, self._kinds_for(*inferred))
+            self._lay_out(pairs)
+
+    def _set_kinds(self, seen: np.ndarray, inferred: np.ndarray) -> None:
+        self.kind_pair, self.kind_next = divmod(np.concatenate([seen, inferred]), self.n_milestones)
+        self.kind_origin, self.kind_current = divmod(self.kind_pair, self.n_milestones)
+        self.n_kinds = len(self.kind_pair)
+        self.kind_is_inferred = np.arange(self.n_kinds) >= len(seen)
+
+    def _kinds_for(self, source: np.ndarray, target: np.ndarray) -> np.ndarray:
+        """Each of these transitions, after each origin that its milestone has had."""
+        count = self.n_milestones
+        pairs = np.unique(self.kind_pair[self.kind_next != self.kind_current])
+        pair, link = (summing(pairs % count, count).T @ summing(source, count)).nonzero()
+        return np.sort(pairs[pair] * count + target[link])
 
     def _lay_out(self, pairs: np.ndarray) -> None:
         count = self.n_milestones
@@ -57,12 +78,12 @@ class StateSpace:
                 np.isin(pair, pairs), count + np.searchsorted(pairs, pair), pair % count
             )
 
-        own = state_of(self._pair)
-        pooled, paired = np.flatnonzero(self._origin < count), np.flatnonzero(own >= count)
+        own = state_of(self.kind_pair)
+        pooled, paired = np.flatnonzero(self.kind_origin < count), np.flatnonzero(own >= count)
         kind = np.concatenate([pooled, paired])
-        source = np.concatenate([self._current[pooled], own[paired]])
-        onward = state_of(self._current * count + self._next)[kind]
-        target = np.where((self._next == self._current)[kind], source, onward)
+        source = np.concatenate([self.kind_current[pooled], own[paired]])
+        onward = state_of(self.kind_current * count + self.kind_next)[kind]
+        target = np.where((self.kind_next == self.kind_current)[kind], source, onward)
         codes, entry = np.unique(source * self.size + target, return_inverse=True)
         self.source, self.target = divmod(codes, self.size)
         self.feeds = sparse.csr_array(
@@ -80,7 +101,7 @@ class StateSpace:
         return (closed & ~self.is_injected)[self.n_milestones :]
 
     def _milestones_reaching(self, end: np.ndarray) -> np.ndarray:
-        return _closure(self._next, self._current, end)
+        return _closure(self.kind_next, self.kind_current, end)
 
     def reaching(self, goal: np.ndarray, stop: np.ndarray | None = None) -> np.ndarray:
         """The states with a path into ``goal`` that leaves no state of ``stop``."""
@@ -137,9 +158,9 @@ class StateSpace:
         stuck = stuck if len(stuck) else np.flatnonzero(self.reactant)
         beyond = self._milestones_reaching(self.product)
         # The frontier: milestones that the product's side has reached, or else the furthest ones.
-        frontier = np.intersect1d(stuck, self._next[beyond[self._current]])
+        frontier = np.intersect1d(stuck, self.kind_next[beyond[self.kind_current]])
         if not len(frontier):
-            links = graph(self._current, self._next, self.n_milestones)
+            links = graph(self.kind_current, self.kind_next, self.n_milestones)
             hops = csgraph.dijkstra(
                 links, indices=np.flatnonzero(self.reactant), unweighted=True, min_only=True
             )

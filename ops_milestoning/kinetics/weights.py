@@ -168,6 +168,11 @@ class Weighing(NamedTuple):
     published: Weigher
     improvements: str
 
+    @property
+    def is_reversible(self) -> bool:
+        """Whether the default weights give equilibrium first hits, and so detailed balance."""
+        return self.default is not classical
+
 
 WEIGHINGS = {
     "cm": Weighing("CM", classical, classical, ""),

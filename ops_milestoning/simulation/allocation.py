@@ -107,7 +107,7 @@ def plan_adaptive(
             return plan
     study = Study([planner.archive])
     try:
-        model = study.model(study.first_pass(), as_published=False)
+        model = study.first_model(study.first_pass())
         model.check_connected()
     except DisconnectedError as error:
         return _reconnect(planner, error, left)

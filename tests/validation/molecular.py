@@ -85,7 +85,7 @@ def deca_bi():
 
 
 def deca_long():
-    return _deca("long-c", ms.LongC(), None, {"budget": 1.2e6})
+    return _deca("long-c", ms.LongC(), None, {"budget": 1.8e7})
 
 
 def deca():
