@@ -17,6 +17,7 @@ MEMORY_RATIO = 1.5
 LONG_CORRELATION = 3.0
 WIDE_ERROR = 0.5
 SHORTCUT = 0.1  # the gain in committor
+MUCH_INFERRED = 0.25  # such steps in a passage
 
 
 def _where(model: Model, mask: np.ndarray) -> str:
@@ -160,6 +161,22 @@ def _unseen_shortcuts(estimate: Estimate, matters: np.ndarray) -> Iterator[Findi
         yield Finding("shortcuts", text, advice)
 
 
+def _inferred(model: Model) -> Iterator[Finding]:
+    space, count = model.space, len(model.labels)
+    links = np.unique((space.kind_current * count + space.kind_next)[space.kind_is_inferred])
+    if len(links):
+        source, target, flux = model.chain.reactive_flux
+        taken = np.isin(source * count + target, links) * flux[:, 0]
+        text = (
+            f"{len(links)} transition(s) were seen only backwards, and detailed balance gives "
+            f"their rates. A passage takes {taken.sum():.2g} such steps on average."
+        )
+        advice = "Nothing; the interval allows for this."
+        if is_much := bool(taken.sum() > MUCH_INFERRED):
+            advice = f"Sample more on {model.labels[source[taken.argmax()]]}, to see them."
+        yield Finding("inferred", text, advice, is_warning=is_much)
+
+
 def _low_r(estimate: Estimate, matters: np.ndarray) -> Iterator[Finding]:
     model = estimate.model
     low = matters & (model.chain.share_from_reactant[:, 0] < LOW_R)
@@ -184,5 +201,5 @@ def diagnose(estimate: Estimate) -> tuple[Finding, ...]:
     found += [*_short_lifetimes(estimate, matters), *_sampling(estimate, matters)]
     if estimate.model.mfpt > 0:
         found += [*_variance(estimate), *_memory(estimate), *_low_r(estimate, matters)]
-        found += _unseen_shortcuts(estimate, matters)
+        found += [*_unseen_shortcuts(estimate, matters), *_inferred(estimate.model)]
     return (*found, *_convergence(estimate))

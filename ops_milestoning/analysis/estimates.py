@@ -74,7 +74,9 @@ class Estimate:
     passage_to: Callable[[str], tuple[Model, int]] | None = None
 
 
-def from_visits(name: str, visits: Visits, question: Question, reversible: bool = False) -> Estimate:
+def from_visits(
+    name: str, visits: Visits, question: Question, reversible: bool = False
+) -> Estimate:
     """One pass of equilibrium visits, with two-step kinetics if they tell where they came from."""
     two_step = bool((visits.previous != visits.milestone).any()) and not question.as_published
     model = question.model(visits, two_step, reversible)

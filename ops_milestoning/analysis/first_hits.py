@@ -8,7 +8,8 @@ from ..kinetics.chain import ratio
 from ..kinetics.labels import Face, parse_label
 from ..kinetics.model import Model
 from ..kinetics.sequences import codes_of
-from .study import Study, Traced
+from .study import Study
+from .traced import Traced
 
 
 class StoredPoints(NamedTuple):

@@ -14,9 +14,9 @@ from ..errors import MilestoningError
 from ..kinetics.labels import Face, label_of
 from ..kinetics.legs import FRAMES, OUTCOME, SAMPLE, SKIPS, UNFINISHED, Shots
 from ..kinetics.model import Model
-from ..kinetics.visits import Visits, join_visits
 from ..kinetics.weights import WEIGHINGS, Weigher, end_faces, face_code
 from ..storage.records import Archive, Meta, differences
+from .traced import Traced, balanced, came_as, join_traced, traced_from
 
 # Columns of a restart's table of parents.
 PREVIOUS_FACE, ANCESTOR_STRATUM, ANCESTOR_SAMPLE = range(3)
@@ -33,29 +33,6 @@ class Batch(NamedTuple):
 
     def array(self, name: str) -> np.ndarray:
         return self.archive.array(self.key, name)
-
-
-class Traced(NamedTuple):
-    """Visits, and where each one's hitting point is stored, if ``has_hit``."""
-
-    visits: Visits
-    batch: np.ndarray
-    row: np.ndarray
-    has_hit: np.ndarray
-
-    def take(self, rows: np.ndarray) -> "Traced":
-        return Traced(self.visits.take(rows), *(column[rows] for column in self[1:]))
-
-
-def _join(parts: Sequence[Traced]) -> Traced:
-    rest = zip(*(part[1:] for part in parts), strict=True)
-    return Traced(join_visits([part.visits for part in parts]), *map(np.concatenate, rest))
-
-
-def _traced(rows: list[dict[str, np.ndarray]]) -> Traced:
-    columns = {name: np.concatenate([row.pop(name) for row in rows]) for name in list(rows[0])}
-    places = [columns.pop(name) for name in ("batch", "row", "has_hit")]
-    return Traced(Visits.from_codes(**columns), *places)
 
 
 def _check_mergeable(archives: Sequence[Archive]) -> None:
@@ -157,7 +134,7 @@ class Study:
             )
             for rows in members:
                 rows["weight"] = rows["weight"] * (samples / weight if samples else 1)
-        traced = _traced([rows for members in groups.values() for rows in members])
+        traced = traced_from([rows for members in groups.values() for rows in members])
         return traced._replace(visits=traced.visits.including(self.reactant + self.product))
 
     def _latest_restarts(self) -> dict[Face, list[int]]:
@@ -198,14 +175,25 @@ class Study:
         }  # fmt: skip
 
     def iterated(self, first: Traced, first_model: Model) -> Traced:
-        """The first pass, with the rows of iterated milestones replaced by their latest."""
+        """The first pass, with the rows of iterated milestones replaced by their latest.
+
+        A way in from a frozen milestone that no restart took keeps its first pass, which
+        samples the same first hits.
+        """
         latest = self._latest_restarts()
         if not latest:
             return first
+        first = balanced(first, first_model)
         visits = first.visits
         replaced = np.isin(visits.labels, list(map(label_of, latest)))
-        restarts = [self._restart_rows(number) for numbers in latest.values() for number in numbers]
-        parts = [first.take(~replaced[visits.milestone]), _traced(restarts)]
+        restarts = traced_from(
+            [self._restart_rows(n) for numbers in latest.values() for n in numbers]
+        )
+        stays = ~replaced[visits.milestone]
+        if first_model.two_step:
+            frozen = ~replaced & ~visits.mask(self.product)
+            stays |= frozen[visits.previous] & ~came_as(restarts.visits, visits)
+        parts = [first.take(stays), restarts]
         if (replaced & (reactant := visits.mask(self.reactant))).any():
             # The flux into the product returns through the reactant's own start distribution.
             own = first.take(reactant[visits.milestone])
@@ -216,7 +204,7 @@ class Study:
                 count=0 * own.visits.count, injected=np.ones(len(own.visits), bool),
             )  # fmt: skip
             parts.append(own._replace(visits=injected))
-        return _join(parts)
+        return join_traced(parts)
 
     def first_model(self, first: Traced, as_published: bool = False) -> Model:
         reversible = WEIGHINGS[self.method].is_reversible and not as_published

@@ -16,7 +16,8 @@ from ..kinetics.model import Model
 from .planning import Plan, Planner
 
 FIRST_LOOK, PILOT = 12, 48
-FLOOR_SHARE = 0.1
+# The shares of the effort that are spread evenly along the route, and over the faces beside it.
+ROUTE_FLOOR, SIDE_FLOOR = 0.1, 0.05
 _MOST_UNCONNECTED = 100_000
 
 
@@ -42,7 +43,10 @@ def best_additions(prices: Prices, spend: float, on_route: np.ndarray) -> np.nda
     """More samples for each milestone that cost ``spend`` and bring the totals nearest the best."""
     wanted = np.sqrt(prices.variance / prices.cost)
     wanted = wanted / max(wanted @ prices.cost, 1e-300)
-    wanted = np.maximum(wanted, FLOOR_SHARE * on_route / (on_route.sum() * prices.cost))
+    floors = np.where(
+        on_route, ROUTE_FLOOR / max(on_route.sum(), 1), SIDE_FLOOR / max((~on_route).sum(), 1)
+    )
+    wanted = np.maximum(wanted, floors / prices.cost)
     low, high = 0.0, (spend + prices.samples @ prices.cost) / (wanted @ prices.cost)
     for _ in range(60):
         scale = (low + high) / 2

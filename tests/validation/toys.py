@@ -12,6 +12,7 @@ from systems import (
     well_truth,
 )
 from validation.keeping import FOLDER, WORKERS, kept
+from validation.reactive_flux import mueller_mfpt
 
 import ops_milestoning as ms
 from ops_milestoning.models.mueller import mueller
@@ -74,24 +75,42 @@ def well_run(name, seed):
     return _summary(ms.analyze(simulate(double_well(), METHODS[name], 300, seed)))
 
 
-def _report(title, runs, truth):
+@kept
+def flux_reference(friction):
+    return mueller_mfpt(friction, 200_000)
+
+
+def _truths(friction):
+    """Brute force, and reactive flux."""
+    return MUELLER_TRUTH[friction][0], flux_reference(friction)[0]
+
+
+def _report(title, runs, *truths):
     runs = pd.DataFrame(runs)
-    ratios = runs["mfpt"] / truth
     print(
-        f"{title}, {len(runs)} seeds: mean {runs['mfpt'].mean():.5g} +- {runs['mfpt'].sem():.2g} "
-        f"({ratios.mean() - 1:+.1%}), rms error {np.sqrt(((ratios - 1) ** 2).mean()):.1%}, "
-        f"scatter {np.log(ratios).std():.1%}, stated error {runs['error'].mean():.1%}, "
-        f"covered {((runs['low'] < truth) & (truth < runs['high'])).sum()}, "
+        f"{title}, {len(runs)} seeds: mean {runs['mfpt'].mean():.5g} +- {runs['mfpt'].sem():.2g}, "
+        f"scatter {np.log(runs['mfpt']).std():.1%}, stated error {runs['error'].mean():.1%}, "
         f"cost {runs['cost'].mean():.3g} (most {runs['cost'].max():.3g}), "
-        f"iterations {runs['iterations'].min()} to {runs['iterations'].max()}",
-        flush=True,
+        f"iterations {runs['iterations'].min()} to {runs['iterations'].max()}"
     )
+    for truth in truths:
+        errors = runs["mfpt"] / truth - 1
+        print(
+            f"  against {truth:.5g}: {errors.mean():+.1%}, rms {np.sqrt((errors**2).mean()):.1%}, "
+            f"covered {((runs['low'] < truth) & (truth < runs['high'])).sum()}",
+            flush=True,
+        )
+
+
+def reference():
+    for friction, brute_force in MUELLER_TRUTH.items():
+        print(f"friction {friction}: {flux_reference(friction)}; brute force {brute_force}")
 
 
 def accuracy():
     for name, friction in (("lpt", 10), ("bi", 10), ("lpt", 100)):
         runs = [table_run(name, friction, seed) for seed in range(1, 6)]
-        _report(f"{name}, friction {friction}", runs, MUELLER_TRUTH[friction][0])
+        _report(f"{name}, friction {friction}", runs, *_truths(friction))
         scores = pd.DataFrame([run["scores"] for run in runs])
         worst = scores.mean().abs().idxmax()
         print(
@@ -104,8 +123,8 @@ def accuracy():
 
 def iteration():
     for name in ("lilpt", "libi", "exm"):
-        runs = [plain_run(name, 10, 4000, seed) for seed in range(1, 4)]
-        _report(name, runs, MUELLER_TRUTH[10][0])
+        runs = [plain_run(name, 10, 10_000, seed) for seed in range(1, 7)]
+        _report(name, runs, *_truths(10))
 
 
 def long_c():
@@ -121,25 +140,25 @@ def coverage():
     for name in ("lpt", "bi"):
         _report(f"double well, {name}", [well_run(name, seed) for seed in range(1, 201)], truth)
     runs = [plain_run("lpt", 10, 1000, seed) for seed in range(1, 101)]
-    _report("Mueller, friction 10", runs, MUELLER_TRUTH[10][0])
+    _report("Mueller, friction 10", runs, *_truths(10))
 
 
 def coverage_high_friction():
     runs = [plain_run("lpt", 100, 1000, seed) for seed in range(1, 101)]
-    _report("Mueller, friction 100", runs, MUELLER_TRUTH[100][0])
+    _report("Mueller, friction 100", runs, *_truths(100))
 
 
 def budget():
     for evaluations in (1.5e8, 5e7):
         runs = [budget_run(evaluations, seed) for seed in range(1, 21)]
-        _report(f"budget {evaluations:g}", runs, MUELLER_TRUTH[10][0])
+        _report(f"budget {evaluations:g}", runs, *_truths(10))
 
 
 def width():
     for friction in (10, 100):
         for share in (0.03, 0.1, 0.3):
             runs = [width_run(friction, share, seed) for seed in (1, 2)]
-            _report(f"friction {friction}, width {share}", runs, MUELLER_TRUTH[friction][0])
+            _report(f"friction {friction}, width {share}", runs, *_truths(friction))
 
 
-CHECKS = (accuracy, iteration, long_c, coverage, coverage_high_friction, budget, width)
+CHECKS = (reference, accuracy, iteration, long_c, coverage, coverage_high_friction, budget, width)

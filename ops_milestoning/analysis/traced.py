@@ -1,0 +1,64 @@
+"""Visits that remember where their hitting points are stored."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..kinetics.model import Model
+from ..kinetics.visits import Visits, join_visits
+
+
+class Traced(NamedTuple):
+    """Visits, and where each one's hitting point is stored, if ``has_hit``."""
+
+    visits: Visits
+    batch: np.ndarray
+    row: np.ndarray
+    has_hit: np.ndarray
+
+    def take(self, rows: np.ndarray) -> "Traced":
+        return Traced(self.visits.take(rows), *(column[rows] for column in self[1:]))
+
+
+def join_traced(parts: Sequence[Traced]) -> Traced:
+    rest = zip(*(part[1:] for part in parts), strict=True)
+    return Traced(join_visits([part.visits for part in parts]), *map(np.concatenate, rest))
+
+
+def traced_from(rows: list[dict[str, np.ndarray]]) -> Traced:
+    columns = {name: np.concatenate([row.pop(name) for row in rows]) for name in list(rows[0])}
+    places = [columns.pop(name) for name in ("batch", "row", "has_hit")]
+    return Traced(Visits.from_codes(**columns), *places)
+
+
+def balanced(first: Traced, model: Model) -> Traced:
+    """The first pass with its model's weights, and a row for each inferred kind of visit.
+
+    Such a row is resampled with a visit that went the other way, as if it had been seen once.
+    """
+    space, weight = model.space, first.visits.weight.copy()
+    weight[model.rows] = model.row_weights
+    first = first._replace(visits=replace(first.visits, weight=weight))
+    if not len(kinds := np.flatnonzero(space.kind_is_inferred)):
+        return first
+    here, there, count = space.kind_current[kinds], space.kind_next[kinds], space.n_milestones
+    links, rows = np.unique(_links(model.visits, "milestone", "next"), return_index=True)
+    back = first.take(model.rows[rows[np.searchsorted(links, there * count + here)]])
+    weight, time = (sums[kinds, 0] for sums in model.moments(1))
+    inferred = replace(
+        back.visits, previous=space.kind_origin[kinds], milestone=here, next=there,
+        weight=weight, lifetime=time / weight, count=0 * back.visits.count,
+    )  # fmt: skip
+    return join_traced([first, back._replace(visits=inferred, has_hit=np.zeros(len(kinds), bool))])
+
+
+def _links(visits: Visits, start: str, end: str) -> np.ndarray:
+    return getattr(visits, start) * np.int64(len(visits.labels)) + getattr(visits, end)
+
+
+def came_as(known: Visits, visits: Visits) -> np.ndarray:
+    """Which visits have the previous and the current milestone of one of the known ones."""
+    known, visits = known.including(visits.labels), visits.including(known.labels)
+    return np.isin(*(_links(each, "previous", "milestone") for each in (visits, known)))
