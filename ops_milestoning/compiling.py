@@ -11,7 +11,7 @@ import numba
 def _kernel_digest() -> str:
     root = Path(__file__).parent
     sources = [root / "kinetics/legs.py", root / "geometry/cells.py", root / "dynamics/leg.py"]
-    sources += sorted((root / "dynamics/toy").glob("*.py"))
+    sources += [Path(__file__), *sorted((root / "dynamics/toy").glob("*.py"))]
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:8]
 
 
@@ -24,6 +24,7 @@ def compiled(function: Callable[..., Any], **options: Any) -> Any:
     function.__qualname__ += f"_{_DIGEST}"
     # Without the runtime there is no atomic reference count on every array view.
     options.update(fastmath={"contract"}, error_model="numpy", _nrt=False)
+    options.update(nogil=True)  # a Dask worker can then talk while it computes
     try:
         return numba.njit(function, cache=True, **options)
     except RuntimeError:  # neither the package nor the home folder is writable

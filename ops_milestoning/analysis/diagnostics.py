@@ -24,14 +24,6 @@ def _where(model: Model, mask: np.ndarray) -> str:
     return listing(np.array(model.labels)[mask])
 
 
-def _matters(model: Model) -> np.ndarray:
-    """Milestones that a tenth of the passages go through; an error on the others is small."""
-    if not model.mfpt > 0:
-        return model.visits.per_milestone(model.visits.count) > 0
-    source, _, flux = model.chain.reactive_flux
-    return np.bincount(source, flux[:, 0], len(model.labels)) > 0.1
-
-
 def _dead_ends(estimate: Estimate) -> Iterator[Finding]:
     if ends := estimate.model.dead_ends:
         text = (
@@ -196,7 +188,7 @@ def _convergence(estimate: Estimate) -> Iterator[Finding]:
 
 
 def diagnose(estimate: Estimate) -> tuple[Finding, ...]:
-    matters = _matters(estimate.model)
+    matters = estimate.model.matters
     found = [*estimate.findings, *_dead_ends(estimate), *_legs(estimate)]
     found += [*_short_lifetimes(estimate, matters), *_sampling(estimate, matters)]
     if estimate.model.mfpt > 0:

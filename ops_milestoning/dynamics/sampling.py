@@ -37,6 +37,10 @@ class Sampler(ABC):
     def __init__(self, backend: Backend) -> None:
         self.backend = backend
 
+    def spacing(self, chosen: int | None, effort: float = 1.0) -> int:
+        """The user's spacing or else our own, scaled by adaptive sampling's ``effort``."""
+        return max(1, round((chosen or self.default_spacing) * effort))
+
     @abstractmethod
     def run(
         self, walker: Walker, home: Restraint, count: int, spacing: int, tune: bool = False
@@ -52,6 +56,10 @@ class Sampler(ABC):
 
     def equilibrate(self, walker: Walker, home: Restraint, count: int, spacing: int) -> Walker:
         return self.run(walker, home, count, spacing, tune=True)[1] if count else walker
+
+    def settle(self, walker: Walker, home: Restraint, count: int, spacing: int) -> Walker:
+        """Begin a chain anywhere: steer it to the milestone, then discard ``count`` points."""
+        return self.equilibrate(self.steer(walker, home, spacing), home, count, spacing)
 
     def steer(self, walker: Walker, home: Restraint, spacing: int) -> Walker:
         """Drag the restraint from wherever the walker stands to its milestone."""

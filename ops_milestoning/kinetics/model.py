@@ -98,6 +98,14 @@ class Model:
     def mfpt(self) -> float:
         return float(self.chain.mfpt[0])
 
+    @property
+    def matters(self) -> np.ndarray:
+        """Milestones that a tenth of the passages go through; an error on the others is small."""
+        if not self.mfpt > 0:
+            return self.visits.per_milestone(self.visits.count) > 0
+        source, _, flux = self.chain.reactive_flux
+        return np.bincount(source, flux[:, 0], len(self.labels)) > 0.1
+
     @cached_property
     def influence(self) -> np.ndarray:
         """``d ln(MFPT) / d ln(weight)`` for each visit."""

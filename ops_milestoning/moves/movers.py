@@ -80,12 +80,12 @@ class MilestoneMover(paths.SampleMover):
         self, backend: Backend, home: Restraint, snapshot: Any
     ) -> tuple[StartPoints, Walker]:
         starts, sampler = self.shooter.starts, backend.sampler(self._method.wants_rigid_starts)
-        spacing = starts.spacing or sampler.default_spacing
+        spacing = sampler.spacing(starts.spacing)
         if self._chain is not None and self._chain[0] == snapshot.__uuid__:
             walker = self._chain[1]
         else:  # not our last point, so nothing says that it is an equilibrium one
-            walker = sampler.steer(Walker(backend.state_of(snapshot)), home, spacing)
-            walker = sampler.equilibrate(walker, home, starts.equilibration, spacing)
+            walker = Walker(backend.state_of(snapshot))
+            walker = sampler.settle(walker, home, starts.equilibration, spacing)
         for _ in range(_PATIENCE):
             points, walker = sampler.draw(walker, home, 1, spacing)
             if len(points.states):

@@ -74,9 +74,8 @@ class Shooter:
         backend = self.begin(snapshot, rng)
         sampler = backend.sampler(rigid=False)
         home = self.starts.restraint(backend, face)
-        spacing = self.starts.spacing or sampler.default_spacing
-        walker = sampler.steer(Walker(backend.state_of(snapshot)), home, spacing)
-        return backend.snapshot_of(sampler.equilibrate(walker, home, 2, spacing).state)
+        walker, spacing = Walker(backend.state_of(snapshot)), sampler.spacing(self.starts.spacing)
+        return backend.snapshot_of(sampler.settle(walker, home, 2, spacing).state)
 
 
 @functools.lru_cache(maxsize=4)

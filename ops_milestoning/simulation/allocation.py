@@ -5,6 +5,7 @@ Each stage is planned from the stages before it, never from its own samples, and
 keeps sampling the milestones whose few samples happened to look harmless.
 """
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -82,6 +83,11 @@ def _within(planner: Planner, title: str, counts: dict[Face, int], left: float) 
     return planner.shots(title, {face: int(count * share) for face, count in counts.items()})
 
 
+def _pilot(planner: Planner, size: int, faces: Collection[Face], left: float) -> Plan | None:
+    counts = {f: size - planner.progress[f].usable for f in planner.open_faces if f in faces}
+    return _within(planner, "pilot", counts, left)
+
+
 def _reconnect(planner: Planner, error: DisconnectedError, left: float) -> Plan | None:
     faces = [face for face in map(parse_label, error.to_sample) if face in planner.open_faces]
     counts = {face: max(planner.progress[face].usable, FIRST_LOOK) for face in faces}
@@ -106,8 +112,7 @@ def plan_adaptive(
         (PILOT, planner.backbone),
         (least or 0, planner.open_faces),
     ):
-        counts = {f: size - planner.progress[f].usable for f in faces if f in planner.open_faces}
-        if plan := _within(planner, "pilot", counts, left):
+        if plan := _pilot(planner, size, faces, left):
             return plan
     study = Study([planner.archive])
     try:
@@ -115,6 +120,10 @@ def plan_adaptive(
         model.check_connected()
     except DisconnectedError as error:
         return _reconnect(planner, error, left)
+    # Passages may prefer a route that the geometry did not foretell.
+    route = {*planner.backbone, *map(parse_label, np.array(model.labels)[model.matters].tolist())}
+    if plan := _pilot(planner, PILOT, route, left):
+        return plan
     spend = min(spent, 0.75 * left)
     if precision is not None:
         # An error estimate from the pilot alone is too rough to stop on.
@@ -125,6 +134,6 @@ def plan_adaptive(
             return None
         spend = min(spend, spent * max((model.relative_error / precision) ** 2 - 1, 0.1))
     prices = _prices(planner, model)
-    on_route = np.array([face in planner.backbone for face in prices.faces])
+    on_route = np.array([face in route for face in prices.faces])
     counts = dict(zip(prices.faces, best_additions(prices, spend, on_route).tolist(), strict=True))
     return planner.shots("adaptive sampling", counts, _efforts(planner, model))

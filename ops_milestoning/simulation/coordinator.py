@@ -36,9 +36,10 @@ def _inputs(archive: Archive, task: Meta) -> Inputs:
     return {name: archive.array(task["source"], name)[rows] for name in task["arrays"]}
 
 
-def _submit(pool: Pool, task: Meta, inputs: Inputs) -> Future[Any]:
+def _submit(pool: Pool, archive: Archive, bundle: list[Meta]) -> Future[Any]:
+    work = [(task, _inputs(archive, task)) for task in bundle]
     try:
-        return pool.submit(task, inputs)
+        return pool.submit(work)
     except BrokenExecutor as error:  # a worker died just now
         lost: Future[Any] = Future()
         lost.set_exception(error)
@@ -49,38 +50,48 @@ def _was_lost(error: BaseException) -> bool:
     return isinstance(error, BrokenExecutor) or type(error).__name__ == "KilledWorker"
 
 
+def _count_loss(losses: Counter[str], bundle: list[Meta], error: BaseException) -> None:
+    for task in bundle:
+        losses[task["key"]] += 1
+        if losses[task["key"]] == _TRIES:
+            raise MilestoningError(
+                f"workers died {_TRIES} times on batch {task['key']}; check their "
+                "memory. Finished batches are kept: run the same command again"
+            ) from error
+        logger.warning("A worker died; batch %s is run again.", task["key"])
+
+
 def run_tasks(writer: Writer, pool: Pool, tasks: list[Meta], done: Callable[[Meta], None]) -> None:
     """A task that is lost with its worker is run again as it was, with the same random stream."""
     archive, ready, blocked = writer.archive, deque[Meta](), defaultdict[str, list[Meta]](list)
     for task in tasks:
         source = task.get("source")
         (ready if source is None or source in archive.metas else blocked[source]).append(task)
-    flying: dict[Future[Any], Meta] = {}
+    flying: dict[Future[Any], list[Meta]] = {}
     losses: Counter[str] = Counter()
-    slots, asked = 0, -np.inf
+    slots, asked, fitting = 0, -np.inf, 4 if pool.bundle_seconds else 1
     try:
         while ready or flying:
             if time.monotonic() > asked + 2:
                 slots, asked = pool.slots(), time.monotonic()
             while ready and len(flying) < slots:
-                task = ready.popleft()
-                flying[_submit(pool, task, _inputs(archive, task))] = task
+                # Bundles shrink as the work runs out, so that no worker is left idle.
+                size = max(min(fitting, len(ready) // slots), 1)
+                bundle = [ready.popleft() for _ in range(size)]
+                flying[_submit(pool, archive, bundle)] = bundle
             for future in wait(flying, timeout=2, return_when=FIRST_COMPLETED).done:
-                task, error = flying.pop(future), future.exception()
+                bundle, error = flying.pop(future), future.exception()
                 if error is not None and _was_lost(error):
-                    losses[task["key"]] += 1
-                    if losses[task["key"]] == _TRIES:
-                        raise MilestoningError(
-                            f"workers died {_TRIES} times on batch {task['key']}; check their "
-                            "memory. Finished batches are kept: run the same command again"
-                        ) from error
-                    logger.warning("A worker died; batch %s is run again.", task["key"])
-                    ready.appendleft(task)
-                    continue
-                record = pool.collect(future.result())
-                writer.add(record)
-                ready.extend(blocked.pop(record.key, ()))
-                done(record.meta)
+                    _count_loss(losses, bundle, error)
+                    records, fitting = [], 1
+                else:
+                    records, seconds = pool.collect(future.result())
+                    fitting = int(len(records) * pool.bundle_seconds / max(seconds, 1e-3))
+                ready.extendleft(reversed(bundle[len(records) :]))
+                writer.add(*records)
+                for record in records:
+                    ready.extend(blocked.pop(record.key, ()))
+                    done(record.meta)
     finally:
         for future in flying:
             future.cancel()

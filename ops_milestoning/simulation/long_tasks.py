@@ -38,7 +38,7 @@ class _Group:
         home, backend = Restraint(*self.task["restraint"]), self.job.backend
         before, states = backend.force_evaluations, self.states[:0]
         while not len(states):
-            spacing = self.job.spacing(self.sampler)
+            spacing = self.sampler.spacing(self.job.starts.spacing)
             (states, _), self.chain = self.sampler.draw(self.chain, home, 1, spacing)
         self.start_cost += backend.force_evaluations - before
         return states[0]

@@ -28,9 +28,6 @@ class Job(NamedTuple):
     seed: int
     max_frames: int
 
-    def spacing(self, sampler: Sampler, effort: float = 1.0) -> int:
-        return max(1, round((self.starts.spacing or sampler.default_spacing) * effort))
-
     def begin(self, key: str) -> None:
         words = np.frombuffer(hashlib.sha256(key.encode()).digest(), "<u4")
         self.backend.reseed(np.random.SeedSequence(self.seed, spawn_key=words.tolist()))
@@ -54,9 +51,8 @@ def resume_chain(job: Job, task: Meta, inputs: Inputs, sampler: Sampler) -> Walk
     else:
         walker = Walker(inputs[task["arrays"][0]][0])
     if task["fresh"]:
-        home, spacing = Restraint(*task["restraint"]), job.spacing(sampler)
-        walker = sampler.steer(walker, home, spacing)
-        walker = sampler.equilibrate(walker, home, task["equilibration"], spacing)
+        home, spacing = Restraint(*task["restraint"]), sampler.spacing(job.starts.spacing)
+        walker = sampler.settle(walker, home, task["equilibration"], spacing)
     return walker
 
 
@@ -95,11 +91,12 @@ def shoot(job: Job, task: Meta, inputs: Inputs) -> Record:
     walker = resume_chain(job, task, inputs, sampler)
     parts, usable, drawn = [], 0, 0
     setup_cost, leg_cost = backend.force_evaluations, 0
+    spacing = sampler.spacing(job.starts.spacing, task["effort"])
     while (missing := task["size"] - usable) and drawn < _PATIENCE * (usable + 5):
         # In a large batch a few surplus shots cost less than many rounds for the last ones.
         count = missing * (drawn + 1) // (usable + 1) if task["size"] >= _LARGE else missing
         count = min(count, 4 * task["size"])
-        points, walker = sampler.draw(walker, home, count, job.spacing(sampler, task["effort"]))
+        points, walker = sampler.draw(walker, home, count, spacing)
         before = backend.force_evaluations
         shots, ends = method.shoot(backend, points, home, job.max_frames)
         leg_cost += backend.force_evaluations - before

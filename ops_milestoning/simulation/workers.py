@@ -34,6 +34,8 @@ RUNNERS = {
     "restart": tasks.restart,
     "walk": long_tasks.walk,
 }
+# Sending a call through Dask costs as much as a short batch, so those travel together.
+BUNDLE_SECONDS = 1.5
 # Workers share the cores; a thread pool in each would only fight for them.
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "OPENMM_CPU_THREADS"), "1")
 
@@ -79,9 +81,24 @@ def pack(recipe: Recipe) -> bytes:
     return buffer.getvalue()
 
 
-def run_on(job: tasks.Job, task: Meta, inputs: tasks.Inputs) -> Record:
-    job.begin(task["key"])
-    return RUNNERS[task["kind"]](job, task, inputs)
+Bundle = list[tuple[Meta, tasks.Inputs]]
+
+
+class Done(NamedTuple):
+    """The records of a bundle's first tasks, and the time that they took."""
+
+    records: list[Record]
+    seconds: float
+
+
+def _run_bundle(job: tasks.Job, bundle: Bundle) -> Done:
+    records, began = [], time.monotonic()
+    for task, inputs in bundle:
+        job.begin(task["key"])
+        records.append(RUNNERS[task["kind"]](job, task, inputs))
+        if time.monotonic() - began > 2 * BUNDLE_SECONDS:
+            break
+    return Done(records, time.monotonic() - began)
 
 
 _jobs: dict[bytes, tasks.Job] = {}
@@ -89,27 +106,28 @@ _jobs: dict[bytes, tasks.Job] = {}
 _one_at_a_time = threading.Lock()
 
 
-def run_packed(packed: bytes, task: Meta, inputs: tasks.Inputs) -> Record:
+def run_packed(packed: bytes, bundle: Bundle) -> Done:
+    """The tasks in order, until they are done or the bundle has taken too long."""
     with _one_at_a_time:
         if packed not in _jobs:
             _jobs.clear()
             arguments, *rest = pickle.loads(packed)
             _jobs[packed] = tasks.Job(choose_backend(**arguments), *rest)
-        return run_on(_jobs[packed], task, inputs)
+        return _run_bundle(_jobs[packed], bundle)
 
 
 def _run_to_file(folder: str, *work: Any) -> str:
     """A worker killed halfway through a long message would block its pool's pipe for ever."""
-    record = run_packed(*work)
+    done = run_packed(*work)
     with tempfile.NamedTemporaryFile(dir=folder, delete=False) as file:
-        pickle.dump(record, file)
+        pickle.dump(done, file)
     return file.name
 
 
-def _record_from(path: str) -> Record:
-    record = pickle.loads(Path(path).read_bytes())
+def _read_back(path: str) -> Done:
+    done = pickle.loads(Path(path).read_bytes())
     os.unlink(path)
-    return record
+    return done
 
 
 @functools.cache
@@ -129,17 +147,18 @@ def _die_with(parent: int, folder: str) -> None:
 
 
 class Pool(NamedTuple):
-    """Runs tasks somewhere, says how many are worth having in flight, and collects results."""
+    """Runs bundles somewhere, says how many are worth having in flight, and collects results."""
 
-    submit: Callable[[Meta, tasks.Inputs], Future[Any]]
+    submit: Callable[[Bundle], Future[Any]]
     slots: Callable[[], int]
-    collect: Callable[[Any], Record] = lambda record: record
+    collect: Callable[[Any], Done] = lambda done: done
+    bundle_seconds: float = 0.0
 
 
 def in_process(job: tasks.Job) -> Pool:
-    def submit(task: Meta, inputs: tasks.Inputs) -> Future[Record]:
-        future: Future[Record] = Future()
-        future.set_result(run_on(job, task, inputs))
+    def submit(bundle: Bundle) -> Future[Done]:
+        future: Future[Done] = Future()
+        future.set_result(_run_bundle(job, bundle))
         return future
 
     return Pool(submit, lambda: 1)
@@ -152,15 +171,15 @@ _live: list[Any] = []
 def local_processes(packed: bytes, workers: int) -> Iterator[Pool]:
     folder = _scratch().name
 
-    def submit(task: Meta, inputs: tasks.Inputs) -> Future[str]:
+    def submit(bundle: Bundle) -> Future[str]:
         # loky needs no __main__ guard in the user's script, and replaces a broken pool.
         environment = {name: os.environ.get(name, value) for name, value in _ONE_THREAD.items()}
         start = {"initializer": _die_with, "initargs": (os.getpid(), folder), "env": environment}
         _live[:] = [loky.get_reusable_executor(workers, timeout=60, **start)]
-        return _live[0].submit(_run_to_file, folder, packed, task, inputs)
+        return _live[0].submit(_run_to_file, folder, packed, bundle)
 
     try:
-        yield Pool(submit, lambda: 2 * workers, _record_from)
+        yield Pool(submit, lambda: 2 * workers, _read_back)
     except BaseException:
         while _live:
             _live.pop().shutdown(wait=True, kill_workers=True)
@@ -172,10 +191,11 @@ def on_executor(packed: bytes, executor: Any, workers: int | None) -> Pool:
     slots: Callable[[], int] = lambda: 2 * (workers or 32)  # noqa: E731
     if hasattr(executor, "get_executor"):
         client, executor = executor, executor.get_executor(pure=False)
-        slots = lambda: 3 * max(len(client.nthreads()), 1)  # noqa: E731
+        slots = lambda: 2 * max(len(client.nthreads()), 1)  # noqa: E731
     if not isinstance(executor, Executor):
         raise MilestoningError("executor must be a concurrent.futures.Executor or a Dask client")
-    return Pool(lambda *task: executor.submit(run_packed, packed, *task), slots)
+    submit = functools.partial(executor.submit, run_packed, packed)
+    return Pool(submit, slots, bundle_seconds=BUNDLE_SECONDS)
 
 
 def release_local_processes() -> None:

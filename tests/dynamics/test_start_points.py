@@ -25,8 +25,8 @@ def drawn(milestones, engine, snapshot, home, count, spacing, rigid=False, **opt
     backend = choose_backend(milestones, engine, snapshot, **options)
     backend.reseed(np.random.SeedSequence(1))
     sampler = backend.sampler(rigid)
-    walker = sampler.steer(Walker(backend.state_of(snapshot)), home, 16)
-    return backend, sampler.draw(sampler.equilibrate(walker, home, 5, 16), home, count, spacing)[0]
+    walker = sampler.settle(Walker(backend.state_of(snapshot)), home, 5, 16)
+    return backend, sampler.draw(walker, home, count, spacing)[0]
 
 
 @pytest.mark.parametrize(

@@ -60,7 +60,7 @@ def alanine_dipeptide():
     simulate(alanine.alanine_dipeptide(), None, None, 1, file, {"budget": 8e6}, workers=WORKERS)
     result = ms.analyze(file)
     print(result, f"\n{len(result.milestones)} milestones", flush=True)
-    times = np.concatenate([dipeptide_passages(seed) for seed in range(1, 5)])
+    times = np.concatenate([dipeptide_passages(seed) for seed in range(1, 13)])
     error = times.std(ddof=1) / np.sqrt(len(times))
     score = np.log(result.mfpt / times.mean())
     score /= np.hypot(error / times.mean(), log_error(result.mfpt_interval))

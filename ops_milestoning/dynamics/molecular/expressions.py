@@ -46,9 +46,12 @@ def wall_energy(cells: Cells) -> str:
     """Half-harmonic walls in units of kT, exactly zero inside the two cells."""
     if cells.are_levels:
         return "0"
-    walls = " + ".join(f"max(0, ms_own - {other})^2" for other in _to_anchors(cells))
-    own = f"min({_to_variable(cells, 'ms_low')}, {_to_variable(cells, 'ms_high')})"
-    return f"0.125*(ms_reach*ms_stiffness)^2*({walls}); ms_own = {own}"
+    depths = [
+        f"min((ms_to_low - {other})*ms_low_reach{cell}, (ms_to_high - {other})*ms_high_reach{cell})"
+        for cell, other in enumerate(_to_anchors(cells))
+    ]
+    own = "; ".join(f"ms_to_{end} = {_to_variable(cells, f'ms_{end}')}" for end in ("low", "high"))
+    return f"0.5*ms_stiffness^2*({' + '.join(f'max(0, {depth})^2' for depth in depths)}); {own}"
 
 
 def restraint_variables(cells: Cells, home: Restraint) -> dict[str, float]:
@@ -57,6 +60,9 @@ def restraint_variables(cells: Cells, home: Restraint) -> dict[str, float]:
         return variables | {"ms_low0": level_between(cells, *home.face)}
     for name, cell in (("ms_low", home.low), ("ms_high", home.high)):
         variables |= {f"{name}{axis}": value for axis, value in enumerate(cells.points[cell])}
+        for other in range(len(cells.points)):
+            distance = anchor_distance(cells, cell, other)
+            variables[f"{name}_reach{other}"] = 0.5 / distance if distance else 0.0
     return variables | {"ms_reach": 0.5 / anchor_distance(cells, *home.face)}
 
 
