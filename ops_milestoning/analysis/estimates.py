@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import MilestoningError
+from ..geometry.pieces import split_faces
 from ..kinetics.labels import listing
 from ..kinetics.model import Model
 from ..kinetics.sequences import Counted, SequenceCounter
@@ -213,6 +214,18 @@ def _run_findings(study: Study) -> Sequence[Finding]:
     return found
 
 
+def _split_findings(study: Study, model: Model) -> Sequence[Finding]:
+    split = np.isin(model.labels, split_faces(study.description["milestones"]))
+    if study.method not in WEIGHINGS or not split.any():
+        return ()
+    text = (
+        f"The cells of {listing(np.array(model.labels)[split])} meet on both sides of a periodic "
+        "CV. Start points may have stayed on one side, and so have missed a route."
+    )
+    advice = "Add anchors between them, if passages could go either way round."
+    return (Finding("split faces", text, advice, bool((split & model.matters).any())),)
+
+
 def from_study(study: Study, question: Question, reopen: Callable[[Callable], Any]) -> Estimate:
     """``reopen(f)`` calls ``f`` on the study again, after its files were closed."""
     findings = list(_run_findings(study))
@@ -233,6 +246,7 @@ def from_study(study: Study, question: Question, reopen: Callable[[Callable], An
         if study.iteration:
             text = "The iterations hold only for the run's own two ends; this is the first pass."
             findings.append(Finding("iteration", text, "Run the iteration again with these ends."))
+    findings += _split_findings(study, estimate.model)
     return replace(
         estimate, findings=(*findings, *estimate.findings), frame_time=study.frame_time,
         time_unit=study.description["time unit"], force_evaluations=study.force_evaluations,

@@ -12,6 +12,9 @@ from .elimination import summing
 from .reversible import Links
 from .states import StateSpace
 
+# A link that a replicate all but cuts would drown in the rounding of the others.
+_LEAST_REPLICATE = 1e-4
+
 
 class Balance:
     """Maps sums over the rows of each kind to the sums that the chain uses. This one keeps them."""
@@ -48,6 +51,7 @@ class DetailedBalance(Balance):
 
     def _factors(self, weight: np.ndarray) -> np.ndarray:
         counts = self._per_weight * (self._by_link @ weight)
+        counts = np.maximum(counts, _LEAST_REPLICATE * self._counts)
         fitted = self._links.fitted(counts, self._links.log_odds(counts, self._odds))
         factors = fitted / (self._per_weight * (self._by_link @ (self._borrow @ weight)))
         return np.vstack([factors, np.ones((1, weight.shape[1]))])[self._link]

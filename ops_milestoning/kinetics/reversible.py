@@ -13,7 +13,7 @@ from scipy.sparse import csgraph
 from ..errors import MilestoningError
 from .elimination import EliminationOrder, Factors, graph, summing
 
-_MOST_STEPS, _TOLERANCE = 500, 1e-7
+_MOST_STEPS, _TOLERANCE = 500, 1e-6
 
 
 class Links:

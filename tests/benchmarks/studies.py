@@ -1,5 +1,6 @@
 """The cost of whole studies and analyses."""
 
+import logging
 import os
 import subprocess
 import sys
@@ -15,6 +16,7 @@ from ops_milestoning.models.mueller import mueller
 from ops_milestoning.simulation.workers import release_local_processes
 
 COMMAND = str(Path(sys.executable).with_name("ops-milestoning"))
+MINUTE_OF_SAMPLES = 20_000
 # A child's peak memory starts at its parent's, so a small process stands between.
 _MEASURE = """
 import resource, subprocess, sys, time
@@ -92,18 +94,22 @@ def workers():
     """Workers are started and warmed by a small study first."""
     from distributed import Client, LocalCluster
 
+    logging.disable(logging.INFO)
     _timed_study(20)
-    alone, _, batches = _timed_study(12_000)
+    before, _, batches = _timed_study(MINUTE_OF_SAMPLES)
     _timed_study(20, workers=2)
-    paired, own, _ = _timed_study(12_000, workers=2)
+    paired, own, _ = _timed_study(MINUTE_OF_SAMPLES, workers=2)
     release_local_processes()
-    yield f"two processes give {alone / paired:.2f} times one ({alone:.0f} s)"
-    yield f"coordinator: {own / batches * 1e3:.0f} ms for a batch of {alone / batches:.2f} s"
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
         _timed_study(20, executor=client)
-        paired = _timed_study(12_000, executor=client)[0]
-    yield f"two Dask workers give {alone / paired:.2f} times one"
+        on_dask = _timed_study(MINUTE_OF_SAMPLES, executor=client)[0]
+    after = _timed_study(MINUTE_OF_SAMPLES)[0]
+    # A slow spell of the machine during the lone run would flatter the ratios.
+    alone = min(before, after)
+    yield f"one process takes {before:.0f} s before and {after:.0f} s after the others"
+    yield f"two processes give {alone / paired:.2f} times one, two on Dask {alone / on_dask:.2f}"
+    yield f"coordinator: {own / batches * 1e3:.0f} ms for a batch of {alone / batches:.2f} s"
 
 
 def analysis():

@@ -129,6 +129,19 @@ def test_engines_and_cvs_travel_to_any_executor(make):
     assert sent == essence(simulate(make(), samples=12))
 
 
+def test_bundles_that_are_cut_short_lose_no_batch():
+    class Hasty(ThreadPoolExecutor):
+        def submit(self, function, packed, bundle):
+            sizes.append(len(bundle))
+            return super().submit(function, packed, bundle[:2])
+
+    sizes = []
+    with Hasty(1) as executor:
+        sent = essence(simulate(double_well(), samples=50, executor=executor))
+    assert max(sizes) > 2
+    assert sent == essence(simulate(double_well(), samples=50))
+
+
 def test_more_samples_top_up_and_the_same_goal_does_nothing():
     simulate(double_well(), samples=100, file="run.nc")
     before, content = essence("run.nc"), Path("run.nc").read_bytes()

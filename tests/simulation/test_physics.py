@@ -13,12 +13,14 @@ from systems import (
     overdamped_mfpt,
     simulate,
     table_scores,
+    toy_engine,
     well_energy,
     well_truth,
 )
 
 import ops_milestoning as ms
 from ops_milestoning.models.mueller import mueller
+from ops_milestoning.models.setup import Setup
 
 
 @pytest.mark.parametrize(("method", "budget"), [(ms.LPT(), 8e7), (ms.BI(), 2.5e8)], ids=repr)
@@ -175,3 +177,33 @@ def test_an_iteration_says_if_it_left_milestones_alone(threshold, is_warned):
     method = ms.LocalIteration(threshold=threshold)
     result = ms.analyze(simulate(double_well(), method, goal={"iterations": 1}))
     assert any("keep their first pass" in text for text in result.warnings) == is_warned
+
+
+def ring_of_anchors(places):
+    """Free diffusion along a periodic x, in a harmonic channel."""
+    engine = toy_engine(paths.engines.toy.HarmonicOscillator([0.0, 4.0], [1, 1], [0, 0]), 2)
+    cvs = [ms.PositionCV("x", 0), ms.PositionCV("y", 1)]
+    milestones = ms.VoronoiMilestones(cvs, places, periods=[4, None])
+    network = ms.MilestoningNetwork(milestones, "0_1", "2_3")
+    return Setup(network, engine, at(engine, *places[0]))
+
+
+def test_a_face_on_both_sides_of_a_periodic_cv_is_warned_of():
+    def findings(places):
+        result = ms.analyze(simulate(ring_of_anchors(places), samples=50), partial=True)
+        return [f.text for f in result.diagnostics if f.topic == "split faces" and f.is_warning]
+
+    assert "0_1" in findings([[0, -0.5], [2, -0.5], [1, 1.5], [1, 2.5]])[0]
+    assert not findings([[0, 0], [1, 0], [2, 0.1], [3, 0]])
+
+
+def test_ridges_get_their_flux_from_detailed_balance_also_in_a_local_iteration():
+    simulate(mueller(), ms.LPT(), 200, file="run.db")
+    first = ms.analyze("run.db")
+    assert "inferred" in [finding.topic for finding in first.diagnostics]
+    matrix = first.transition_matrix()
+    assert ((matrix > 0) == (matrix > 0).T).loc["2_3"].all()
+    simulate(mueller(), ms.LocalIteration(), 200, file="run.db", goal={"iterations": 1})
+    iterated = ms.analyze("run.db").transition_matrix()
+    assert iterated.loc["2_3"].to_dict() == pytest.approx(matrix.loc["2_3"].to_dict())
+    assert iterated.loc["2_3"].between(0, 1e-4, inclusive="right").any()

@@ -56,17 +56,17 @@ def dipeptide_passages(seed, count=25):
 
 
 def alanine_dipeptide():
-    file = FOLDER / "alanine.db"
-    simulate(alanine.alanine_dipeptide(), None, None, 1, file, {"budget": 8e6}, workers=WORKERS)
-    result = ms.analyze(file)
-    print(result, f"\n{len(result.milestones)} milestones", flush=True)
     times = np.concatenate([dipeptide_passages(seed) for seed in range(1, 13)])
     error = times.std(ddof=1) / np.sqrt(len(times))
-    score = np.log(result.mfpt / times.mean())
-    score /= np.hypot(error / times.mean(), log_error(result.mfpt_interval))
-    print(
-        f"brute force, {len(times)} passages: {times.mean():.0f} +- {error:.0f} ps ({score:+.1f})"
-    )
+    print(f"brute force, {len(times)} passages: {times.mean():.0f} +- {error:.0f} ps")
+    files = [FOLDER / f"alanine-{seed}.db" for seed in (1, 2, 3)]
+    for seed, file in enumerate(files, 1):
+        setup = alanine.alanine_dipeptide()
+        simulate(setup, None, None, seed, file, {"budget": 8e6}, workers=WORKERS)
+    for result in map(ms.analyze, [*files, files]):
+        score = np.log(result.mfpt / times.mean())
+        score /= np.hypot(error / times.mean(), log_error(result.mfpt_interval))
+        print(f"{result}\n{score:+.1f} standard errors from brute force", flush=True)
 
 
 def _deca(name, method, samples, goal=None, **starts):
@@ -81,11 +81,11 @@ def deca_lpt():
 
 
 def deca_bi():
-    return _deca("bi", ms.BI(), 10, spacing=200, equilibration=10, chains=1)
+    return _deca("bi", ms.BI(), 40, spacing=200, equilibration=10, chains=1)
 
 
 def deca_long():
-    return _deca("long-c", ms.LongC(), None, {"budget": 1.8e7})
+    return _deca("long-c", ms.LongC(), None, {"budget": 1.4e7})
 
 
 def deca():

@@ -123,7 +123,7 @@ def accuracy():
 
 def iteration():
     for name in ("lilpt", "libi", "exm"):
-        runs = [plain_run(name, 10, 10_000, seed) for seed in range(1, 7)]
+        runs = [plain_run(name, 10, 10_000, seed) for seed in range(1, 6)]
         _report(name, runs, *_truths(10))
 
 
