@@ -61,4 +61,4 @@ def _links(visits: Visits, start: str, end: str) -> np.ndarray:
 def came_as(known: Visits, visits: Visits) -> np.ndarray:
     """Which visits have the previous and the current milestone of one of the known ones."""
     known, visits = known.including(visits.labels), visits.including(known.labels)
-    return np.isin(*(_links(each, "previous", "milestone") for each in (visits, known)))
+    return np.isin(_links(visits, "previous", "milestone"), _links(known, "previous", "milestone"))

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import MilestoningError
-from ..storage.records import Archive, Meta
+from ..storage.records import Archive, Meta, Record
 from ..storage.writing import Writer
 from .tasks import Inputs
 from .workers import Pool
@@ -81,9 +81,10 @@ def run_tasks(writer: Writer, pool: Pool, tasks: list[Meta], done: Callable[[Met
                 flying[_submit(pool, archive, bundle)] = bundle
             for future in wait(flying, timeout=2, return_when=FIRST_COMPLETED).done:
                 bundle, error = flying.pop(future), future.exception()
+                records: list[Record] = []
                 if error is not None and _was_lost(error):
                     _count_loss(losses, bundle, error)
-                    records, fitting = [], 1
+                    fitting = 1
                 else:
                     records, seconds = pool.collect(future.result())
                     fitting = int(len(records) * pool.bundle_seconds / max(seconds, 1e-3))

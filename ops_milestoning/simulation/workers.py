@@ -194,7 +194,10 @@ def on_executor(packed: bytes, executor: Any, workers: int | None) -> Pool:
         slots = lambda: 2 * max(len(client.nthreads()), 1)  # noqa: E731
     if not isinstance(executor, Executor):
         raise MilestoningError("executor must be a concurrent.futures.Executor or a Dask client")
-    submit = functools.partial(executor.submit, run_packed, packed)
+
+    def submit(bundle: Bundle) -> Future[Done]:
+        return executor.submit(run_packed, packed, bundle)
+
     return Pool(submit, slots, bundle_seconds=BUNDLE_SECONDS)
 
 
