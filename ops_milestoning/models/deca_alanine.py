@@ -16,8 +16,8 @@ from .setup import Setup, openmm_setup
 END_CARBONS = (1, 104)
 
 
-def _structure() -> app.PDBFile:
-    return app.PDBFile(str(files(__package__) / "data/ala10.pdb"))
+def _structure(name: str = "ala10") -> app.PDBFile:
+    return app.PDBFile(str(files(__package__) / f"data/{name}.pdb"))
 
 
 def charmm_system() -> openmm.System:
@@ -82,15 +82,18 @@ def lean_system() -> openmm.System:
     return system
 
 
-def deca_alanine(friction: float = 1.0) -> Setup:
-    """CHARMM36 at 600 K and 1 fs, with 22 milestones from 13 to 34 angstrom."""
-    structure = _structure()
+def deca_alanine(friction: float = 1.0, helix: bool = False) -> Setup:
+    """CHARMM36 at 600 K and 1 fs, with 22 milestones from 13 to 34 angstrom.
+
+    The start is a melted chain: under the restraints the ``helix`` outlasts the start sampling.
+    """
+    structure = _structure("ala10" if helix else "ala10_melted")
     integrator = openmm.LangevinMiddleIntegrator(600, friction, 1 * unit.femtosecond)
     distance = DistanceCV("end to end", END_CARBONS)
     milestones = LevelMilestones(distance, np.arange(13, 35) * unit.angstrom)
     network = MilestoningNetwork(milestones, reactant="0_1", product="21_22")
     stiffness = 12 * unit.kilocalorie_per_mole / unit.angstrom**2
-    starts = StartSampling(force_constant=stiffness, equilibration=20)
+    starts = StartSampling(force_constant=stiffness, spacing=2000)
     return openmm_setup(
         network, structure.topology, lean_system(), integrator, structure.positions, starts
     )

@@ -81,7 +81,8 @@ def _against_bare(title, setup, platform, home, steps, rounds):
 
 
 def molecules():
-    yield _against_bare("deca-alanine", deca_alanine(), "Reference", Restraint(2, 3, 0.03), 500, 6)
+    helix = deca_alanine(helix=True)
+    yield _against_bare("deca-alanine", helix, "Reference", Restraint(2, 3, 0.03), 500, 6)
     solvated = phi_setup(langevin(1, 300), explicit=True, degrees=(0, 10, 20))
     yield _against_bare("explicit solvent", solvated, "CPU", Restraint(0, 1, 0.1), 60, 3)
 

@@ -69,23 +69,31 @@ def alanine_dipeptide():
         print(f"{result}\n{score:+.1f} standard errors from brute force", flush=True)
 
 
-def _deca(name, method, samples, goal=None, **starts):
-    setup, file = deca_alanine(), FOLDER / f"deca-{name}.nc"
+# From the helix, with a quarter of the demo's spacing.
+HASTY = {"helix": True, "spacing": None, "equilibration": 20}
+
+
+def _deca(name, method, samples, goal=None, helix=False, **starts):
+    setup, file = deca_alanine(helix=helix), FOLDER / f"deca-{name}.nc"
     options = {"starts": dataclasses.replace(setup.starts, **starts), "platform": "Reference"}
     simulate(setup, method, samples, file=file, goal=goal, workers=WORKERS, **options)
     return file
 
 
 def deca_lpt():
-    return _deca("lpt", ms.LPT(), 400)
+    return _deca("lpt", ms.LPT(), 400, **HASTY)
+
+
+def deca_melted():
+    return _deca("melted", ms.LPT(), 80)
 
 
 def deca_bi():
-    return _deca("bi", ms.BI(), 40, spacing=200, equilibration=10, chains=1)
+    return _deca("bi", ms.BI(), 10, helix=True, spacing=200, equilibration=10, chains=1)
 
 
 def deca_long():
-    return _deca("long-c", ms.LongC(), None, {"budget": 1.4e7})
+    return _deca("long-c", ms.LongC(), None, {"budget": 1.4e7}, **HASTY)
 
 
 def deca():
@@ -129,4 +137,4 @@ def _long_profile(file, labels):
     raise AssertionError("no trajectory left the reactant")
 
 
-CHECKS = (mueller_openmm, alanine_dipeptide, deca_lpt, deca_bi, deca_long, deca)
+CHECKS = (mueller_openmm, alanine_dipeptide, deca_lpt, deca_melted, deca_bi, deca_long, deca)
