@@ -85,7 +85,7 @@ def deca_lpt():
 
 
 def deca_melted():
-    return _deca("melted", ms.LPT(), 80)
+    return _deca("melted", ms.LPT(), 40)
 
 
 def deca_bi():

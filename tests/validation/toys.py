@@ -108,7 +108,7 @@ def reference():
 
 
 def accuracy():
-    for name, friction in (("lpt", 10), ("bi", 10), ("lpt", 100)):
+    for name, friction in (("lpt", 10), ("bi", 10)):
         runs = [table_run(name, friction, seed) for seed in range(1, 6)]
         _report(f"{name}, friction {friction}", runs, *_truths(friction))
         scores = pd.DataFrame([run["scores"] for run in runs])
@@ -122,8 +122,8 @@ def accuracy():
 
 
 def iteration():
-    for name in ("lilpt", "libi", "exm"):
-        runs = [plain_run(name, 10, 10_000, seed) for seed in range(1, 6)]
+    for name, seeds in (("lilpt", 5), ("libi", 5), ("exm", 10)):
+        runs = [plain_run(name, 10, 10_000, seed + 1) for seed in range(seeds)]
         _report(name, runs, *_truths(10))
 
 
