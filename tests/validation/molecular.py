@@ -69,6 +69,7 @@ def alanine_dipeptide():
         print(f"{result}\n{score:+.1f} standard errors from brute force", flush=True)
 
 
+DECA_LABELS = [f"{cell}_{cell + 1}" for cell in range(22)]
 # From the helix, with a quarter of the demo's spacing.
 HASTY = {"helix": True, "spacing": None, "equilibration": 20}
 
@@ -85,7 +86,8 @@ def deca_lpt():
 
 
 def deca_melted():
-    return _deca("melted", ms.LPT(), 40)
+    result = ms.analyze(_deca("melted", ms.LPT(), 40), partial=True)
+    print(result, result.profile(DECA_LABELS).to_string(), sep="\n")
 
 
 def deca_bi():
@@ -97,7 +99,7 @@ def deca_long():
 
 
 def deca():
-    labels = [f"{cell}_{cell + 1}" for cell in range(22)]
+    labels = DECA_LABELS
     lengths, lpt = dict(zip(labels, range(13, 35), strict=True)), deca_lpt()
     results = {
         "LPT-M": ms.analyze(lpt, partial=True),
