@@ -216,7 +216,7 @@ def _run_findings(study: Study) -> Sequence[Finding]:
 
 def _split_findings(study: Study, model: Model) -> Sequence[Finding]:
     split = np.isin(model.labels, split_faces(study.description["milestones"]))
-    if study.method not in WEIGHINGS or not split.any():
+    if not split.any():
         return ()
     text = (
         f"The cells of {listing(np.array(model.labels)[split])} meet on both sides of a periodic "
@@ -246,7 +246,8 @@ def from_study(study: Study, question: Question, reopen: Callable[[Callable], An
         if study.iteration:
             text = "The iterations hold only for the run's own two ends; this is the first pass."
             findings.append(Finding("iteration", text, "Run the iteration again with these ends."))
-    findings += _split_findings(study, estimate.model)
+    if study.method in WEIGHINGS:
+        findings += _split_findings(study, estimate.model)
     return replace(
         estimate, findings=(*findings, *estimate.findings), frame_time=study.frame_time,
         time_unit=study.description["time unit"], force_evaluations=study.force_evaluations,

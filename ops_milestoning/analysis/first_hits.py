@@ -9,7 +9,7 @@ from ..kinetics.labels import Face, parse_label
 from ..kinetics.model import Model
 from ..kinetics.sequences import codes_of
 from .study import Study
-from .traced import Traced
+from .traced import Traced, link_codes
 
 
 class StoredPoints(NamedTuple):
@@ -34,9 +34,7 @@ def _weighted(traced: Traced, model: Model, flux: np.ndarray) -> dict[Face, Stor
     A segment read backwards has no stored point: those that share its transition take its flux.
     """
     visits, batch, row, has_hit = traced.take(model.rows)
-    link = np.unique(
-        visits.milestone * np.int64(len(visits.labels)) + visits.next, return_inverse=True
-    )[1]
+    link = np.unique(link_codes(visits, "milestone", "next"), return_inverse=True)[1]
     scale = ratio(np.bincount(link, flux), np.bincount(link, flux * has_hit))
     weight = np.nan_to_num(flux * has_hit * scale[link]) * (visits.next != visits.milestone)
     parents = np.column_stack(

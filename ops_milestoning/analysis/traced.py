@@ -44,7 +44,7 @@ def balanced(first: Traced, model: Model) -> Traced:
     if not len(kinds := np.flatnonzero(space.kind_is_inferred)):
         return first
     here, there, count = space.kind_current[kinds], space.kind_next[kinds], space.n_milestones
-    links, rows = np.unique(_links(model.visits, "milestone", "next"), return_index=True)
+    links, rows = np.unique(link_codes(model.visits, "milestone", "next"), return_index=True)
     back = first.take(model.rows[rows[np.searchsorted(links, there * count + here)]])
     weight, time = (sums[kinds, 0] for sums in model.moments(1))
     inferred = replace(
@@ -54,11 +54,14 @@ def balanced(first: Traced, model: Model) -> Traced:
     return join_traced([first, back._replace(visits=inferred, has_hit=np.zeros(len(kinds), bool))])
 
 
-def _links(visits: Visits, start: str, end: str) -> np.ndarray:
+def link_codes(visits: Visits, start: str, end: str) -> np.ndarray:
+    """One integer for each visit's milestones in these two columns."""
     return getattr(visits, start) * np.int64(len(visits.labels)) + getattr(visits, end)
 
 
 def came_as(known: Visits, visits: Visits) -> np.ndarray:
     """Which visits have the previous and the current milestone of one of the known ones."""
     known, visits = known.including(visits.labels), visits.including(known.labels)
-    return np.isin(_links(visits, "previous", "milestone"), _links(known, "previous", "milestone"))
+    return np.isin(
+        link_codes(visits, "previous", "milestone"), link_codes(known, "previous", "milestone")
+    )
