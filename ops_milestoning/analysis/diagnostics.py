@@ -9,6 +9,7 @@ from ..kinetics.labels import listing
 from ..kinetics.model import Model
 from .estimates import Estimate
 from .findings import Finding
+from .study import history_of
 
 LOW_R = 0.8
 FEW_FRAMES = 10
@@ -181,8 +182,7 @@ def _low_r(estimate: Estimate, matters: np.ndarray) -> Iterator[Finding]:
 
 
 def _convergence(estimate: Estimate) -> Iterator[Finding]:
-    history = [[step[name] for step in estimate.iterations] for name in ("mfpt", "relative_error")]
-    if estimate.is_iterated and not has_settled(*history):
+    if estimate.is_iterated and not has_settled(*history_of(estimate.iterations)):
         text = "The iteration has not been shown to settle, which takes six estimates that agree."
         yield Finding("convergence", text, "Continue it with more iterations.")
 

@@ -15,7 +15,7 @@ from ..kinetics.sequences import Counted, SequenceCounter
 from ..kinetics.visits import Visits
 from ..kinetics.weights import WEIGHINGS, face_code
 from .findings import Finding
-from .study import Study
+from .study import Study, summaries_of
 
 ModelMaker = Callable[[], Model]
 
@@ -103,15 +103,16 @@ def _iterated(study: Study, question: Question) -> Estimate:
     first = study.first_pass(question.as_published)
     first_model = study.first_model(first, question.as_published)
     first_model.check_connected()
-    model = study.model(study.iterated(first, first_model), question.as_published)
+    pooled, last = not question.as_published, study.iteration
+    model = study.model(study.iterated(first, first_model, pooled), question.as_published)
+    since = study.first_pooled_iteration if pooled else last
+    span = f"iteration {last}" if since == last else f"iterations {since} to {last}"
     title = WEIGHINGS[study.method].title
-    name = f"{'ExM' if title == 'CM' else 'Li' + title}, iteration {study.iteration}"
+    name = f"{'ExM' if title == 'CM' else 'Li' + title}, {span}"
     name += " (as published)" if question.as_published else " (two-step)"
-    plans = [plan for archive in study.archives[:1] for _, plan in archive.of_kind("plan")]
     return Estimate(
         name, question, model, first_model, model, {f"{title}, first pass": lambda: first_model},
-        is_exact=True, is_iterated=True,
-        iterations=tuple(plan["summary"] for plan in plans if "summary" in plan),
+        is_exact=True, is_iterated=True, iterations=tuple(summaries_of(study.archives[0])),
     )  # fmt: skip
 
 

@@ -181,7 +181,7 @@ class Result:
 
     @property
     def iterations(self) -> list[dict[str, Any]]:
-        """Each iteration's MFPT, interval and cumulative force evaluations."""
+        """Each iteration's own MFPT, interval and cumulative cost; `mfpt` pools settled ones."""
         names = ("iteration", "mfpt", "interval", "force_evaluations")
         return [
             {name: deepcopy(step[name]) for name in names} for step in self._estimate.iterations

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import MilestoningError
+from ..kinetics.convergence import first_to_pool
 from ..kinetics.labels import Face, label_of
 from ..kinetics.legs import FRAMES, OUTCOME, SAMPLE, SKIPS, UNFINISHED, Shots
 from ..kinetics.model import Model
@@ -33,6 +34,16 @@ class Batch(NamedTuple):
 
     def array(self, name: str) -> np.ndarray:
         return self.archive.array(self.key, name)
+
+
+def summaries_of(archive: Archive) -> list[Meta]:
+    """One for the first pass, and one for each iteration."""
+    return [plan["summary"] for _, plan in archive.of_kind("plan") if "summary" in plan]
+
+
+def history_of(summaries: Sequence[Meta]) -> list[list[float | None]]:
+    """The MFPTs, and their relative errors."""
+    return [[summary[name] for summary in summaries] for name in ("mfpt", "relative_error")]
 
 
 def _check_mergeable(archives: Sequence[Archive]) -> None:
@@ -137,8 +148,8 @@ class Study:
         traced = traced_from([rows for members in groups.values() for rows in members])
         return traced._replace(visits=traced.visits.including(self.reactant + self.product))
 
-    def _latest_restarts(self) -> dict[Face, list[int]]:
-        """For each iterated milestone, the batches of its last iteration that ran to its end."""
+    def _whole_restarts(self) -> dict[tuple[Face, int], list[int]]:
+        """The batches of each milestone in each iteration that ran to its end."""
         cut_short = {
             (id(archive), task["plan"])
             for archive in self.archives
@@ -149,17 +160,37 @@ class Study:
             is_whole = (id(batch.archive), batch.meta.get("plan")) not in cut_short
             if batch.meta["kind"] == "restart" and is_whole:
                 rounds[batch.face, batch.meta["iteration"]].append(number)
-        return {face: rounds[face, iteration] for face, iteration in sorted(rounds)}
+        return dict(sorted(rounds.items()))
+
+    def _settled_since(self) -> dict[int, int]:
+        """For each archive whose iteration has settled, the first iteration to pool."""
+        firsts = {id(a): first_to_pool(*history_of(summaries_of(a))) for a in self.archives}
+        return {archive: first for archive, first in firsts.items() if first is not None}
+
+    def restarts(self, pooled: bool = False) -> dict[Face, list[int]]:
+        """For each iterated milestone its last batches; if ``pooled``, all settled ones too."""
+        rounds = self._whole_restarts()
+        last, chosen = dict(rounds.keys()), defaultdict(list)
+        since = self._settled_since() if pooled else {}
+        for (face, iteration), numbers in rounds.items():
+            for number in numbers:
+                first = since.get(id(self.batches[number].archive), last[face])
+                if iteration >= min(first, last[face]):
+                    chosen[face].append(number)
+        return dict(chosen)
 
     @property
     def iteration(self) -> int:
-        numbers = [batches[0] for batches in self._latest_restarts().values()]
-        return max((self.batches[number].meta["iteration"] for number in numbers), default=0)
+        return max((iteration for _, iteration in self._whole_restarts()), default=0)
+
+    @property
+    def first_pooled_iteration(self) -> int:
+        return min([self.iteration, *self._settled_since().values()])
 
     @property
     def iterates_reactant(self) -> bool:
         """R is 1 there, so only an iteration of every milestone does."""
-        return any(label_of(face) in self.reactant for face in self._latest_restarts())
+        return any(label_of(face) in self.reactant for face, _ in self._whole_restarts())
 
     def _restart_rows(self, number: int) -> dict[str, np.ndarray]:
         batch = self.batches[number]
@@ -174,13 +205,13 @@ class Study:
             "has_hit": np.ones(len(legs), bool),
         }  # fmt: skip
 
-    def iterated(self, first: Traced, first_model: Model) -> Traced:
-        """The first pass, with the rows of iterated milestones replaced by their latest.
+    def iterated(self, first: Traced, first_model: Model, pooled: bool = False) -> Traced:
+        """The first pass, with the rows of iterated milestones replaced by their `restarts`.
 
         A way in from a frozen milestone that no restart took keeps its first pass, which
         samples the same first hits.
         """
-        latest = self._latest_restarts()
+        latest = self.restarts(pooled)
         if not latest:
             return first
         first = balanced(first, first_model)

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 WINDOW = 3
+Series = Sequence[float | None]
 
 
-def has_settled(mfpts: Sequence[float | None], relative_errors: Sequence[float | None]) -> bool:
+def has_settled(mfpts: Series, relative_errors: Series) -> bool:
     """Whether the last three iterations and the three before them agree within their noise.
 
     Two noisy values that happen to agree are not enough, and neither is a steady creep.
@@ -19,3 +20,15 @@ def has_settled(mfpts: Sequence[float | None], relative_errors: Sequence[float |
     steps = np.diff(logs)
     creeps = (steps > 0).all() or (steps < 0).all()
     return bool(abs(logs[WINDOW:].mean() - logs[:WINDOW].mean()) < noise and not creeps)
+
+
+def first_to_pool(mfpts: Series, relative_errors: Series) -> int | None:
+    """The later half of the iterations is pooled, but none before the first six that agreed.
+
+    The half is fixed beforehand: cutting where the estimates look calm would drop the very
+    iterations that saw a rare shortcut.
+    """
+    for end in range(2 * WINDOW, len(mfpts) + 1):
+        if has_settled(mfpts[:end], relative_errors[:end]):
+            return max(end - 2 * WINDOW, (len(mfpts) + 1) // 2)
+    return None

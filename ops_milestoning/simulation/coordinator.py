@@ -1,5 +1,6 @@
 """Running the tasks of stored plans, each as soon as what it starts from is stored."""
 
+import functools
 import logging
 import time
 from collections import Counter, defaultdict, deque
@@ -13,31 +14,34 @@ from ..errors import MilestoningError
 from ..storage.records import Archive, Meta, Record
 from ..storage.writing import Writer
 from .tasks import Inputs
-from .workers import Pool
+from .workers import Bundle, Pool
 
 logger = logging.getLogger(__name__)
 _TRIES = 4
 
 
-def _parent_states(archive: Archive, task: Meta) -> Inputs:
-    """The resampled hitting points of a restart, which its plan lists by batch and row."""
-    plan = task["plan"]
-    parents = archive.array(plan, "picks")[slice(*task["rows"])]
-    keys = archive.metas[plan]["batches"]
-    runs = np.split(parents, np.flatnonzero(np.diff(parents[:, 0])) + 1)
-    hits = [archive.array(keys[run[0, 0]], "hits")[run[:, 1]] for run in runs]
-    return {"hits": np.concatenate(hits), "parents": parents[:, 2:]}
+class _InputReader:
+    def __init__(self, archive: Archive) -> None:
+        self._archive = archive
+        # All restarts of an iteration share one large table.
+        self._picks = functools.lru_cache(1)(lambda plan: archive.array(plan, "picks"))
+
+    def _parent_states(self, task: Meta) -> Inputs:
+        """The resampled hitting points of a restart, which its plan lists by batch and row."""
+        parents = self._picks(task["plan"])[slice(*task["rows"])]
+        keys = self._archive.metas[task["plan"]]["batches"]
+        runs = np.split(parents, np.flatnonzero(np.diff(parents[:, 0])) + 1)
+        hits = [self._archive.array(keys[run[0, 0]], "hits")[run[:, 1]] for run in runs]
+        return {"hits": np.concatenate(hits), "parents": parents[:, 2:]}
+
+    def read(self, task: Meta) -> Inputs:
+        if task["kind"] == "restart":
+            return self._parent_states(task)
+        rows = slice(*task.get("rows", [None]))
+        return {name: self._archive.array(task["source"], name)[rows] for name in task["arrays"]}
 
 
-def _inputs(archive: Archive, task: Meta) -> Inputs:
-    if task["kind"] == "restart":
-        return _parent_states(archive, task)
-    rows = slice(*task.get("rows", [None]))
-    return {name: archive.array(task["source"], name)[rows] for name in task["arrays"]}
-
-
-def _submit(pool: Pool, archive: Archive, bundle: list[Meta]) -> Future[Any]:
-    work = [(task, _inputs(archive, task)) for task in bundle]
+def _submit(pool: Pool, work: Bundle) -> Future[Any]:
     try:
         return pool.submit(work)
     except BrokenExecutor as error:  # a worker died just now
@@ -68,7 +72,7 @@ def run_tasks(writer: Writer, pool: Pool, tasks: list[Meta], done: Callable[[Met
         source = task.get("source")
         (ready if source is None or source in archive.metas else blocked[source]).append(task)
     flying: dict[Future[Any], list[Meta]] = {}
-    losses: Counter[str] = Counter()
+    losses, inputs = Counter[str](), _InputReader(archive)
     slots, asked, fitting = 0, -np.inf, 4 if pool.bundle_seconds else 1
     try:
         while ready or flying:
@@ -78,7 +82,7 @@ def run_tasks(writer: Writer, pool: Pool, tasks: list[Meta], done: Callable[[Met
                 # Bundles shrink as the work runs out, so that no worker is left idle.
                 size = max(min(fitting, len(ready) // slots), 1)
                 bundle = [ready.popleft() for _ in range(size)]
-                flying[_submit(pool, archive, bundle)] = bundle
+                flying[_submit(pool, [(task, inputs.read(task)) for task in bundle])] = bundle
             for future in wait(flying, timeout=2, return_when=FIRST_COMPLETED).done:
                 bundle, error = flying.pop(future), future.exception()
                 records: list[Record] = []

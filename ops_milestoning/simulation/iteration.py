@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..analysis.first_hits import Iterate, latest_iterate
-from ..analysis.study import Study
+from ..analysis.study import Study, history_of, summaries_of
 from ..dynamics.methods import LocalIteration
 from ..errors import MilestoningError
 from ..kinetics.convergence import has_settled
@@ -18,14 +18,10 @@ def _settings(method: LocalIteration) -> Meta:
     return {"threshold": method.threshold, "as_published": method.as_published}
 
 
-def _summaries(archive: Archive) -> list[Meta]:
-    return [plan["summary"] for _, plan in archive.of_kind("plan") if "summary" in plan]
-
-
 def check_same_iteration(archive: Archive, method: object) -> None:
     """A first pass may be iterated later, but an iteration cannot change its rules."""
     settings = _settings(method) if isinstance(method, LocalIteration) else {}
-    for summary in _summaries(archive)[:1]:
+    for summary in summaries_of(archive)[:1]:
         if changed := differences(summary["settings"], settings):
             raise MilestoningError(
                 f"{archive.name} holds a different study; its iteration differs in: {changed}. "
@@ -75,15 +71,14 @@ def plan_iteration(
 ) -> Plan | None:
     """First the summary of the iteration that has just ended; then the next, if one is due."""
     archive = planner.archive
-    study, summaries = Study([archive]), _summaries(archive)
+    study, summaries = Study([archive]), summaries_of(archive)
     if len(summaries) <= study.iteration:
         latest = latest_iterate(study, method.threshold, method.as_published)
         return _summary(archive, method, study.iteration, latest)
     if iterations is not None:
         is_done = study.iteration >= iterations
     else:
-        history = [[s[name] for s in summaries] for name in ("mfpt", "relative_error")]
-        is_done = has_settled(*history) or study.iteration >= MOST_ITERATIONS
+        is_done = has_settled(*history_of(summaries)) or study.iteration >= MOST_ITERATIONS
     sizes = [plan["samples"] for _, plan in archive.of_kind("plan") if "samples" in plan]
     is_topped_up = bool(sizes) and sizes[-1] < samples
     if (is_done and not is_topped_up) or (budget and archive.force_evaluations >= budget):

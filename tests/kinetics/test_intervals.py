@@ -5,7 +5,7 @@ from scipy import stats
 from systems import log_error
 
 import ops_milestoning as ms
-from ops_milestoning.kinetics.convergence import has_settled
+from ops_milestoning.kinetics.convergence import first_to_pool, has_settled
 
 RUNS = 120
 
@@ -61,3 +61,16 @@ def test_repeating_every_sample_does_not_narrow_the_interval():
 )
 def test_stopping_rule_respects_the_noise(mfpts, settled):
     assert has_settled(mfpts, [0.1] * len(mfpts)) is settled
+
+
+@pytest.mark.parametrize(
+    ("mfpts", "first"),
+    [
+        ([900, 500, 300, 200, 150, 151], None),
+        ([900, 100, 108, 95, 103, 97, 101], 4),
+        ([900, 100, 108, 95, 103, 97, 101, 99, 30, 104, 96], 6),  # a late dip stays in
+        ([1000 * 0.7**n for n in range(9)] + [40, 42, 39, 41, 38, 41], 9),
+    ],
+)
+def test_only_settled_iterations_of_the_later_half_are_pooled(mfpts, first):
+    assert first_to_pool(mfpts, [0.05] * len(mfpts)) == first

@@ -69,7 +69,19 @@ def test_iterations_converge_to_brute_force(method):
     assert not any("settle" in warning for warning in result.warnings)
     costs = [step["force_evaluations"] for step in result.iterations]
     assert costs == sorted(set(costs))
-    assert (result.iterations[-1]["mfpt"], costs[-1]) == (result.mfpt, result.force_evaluations)
+    assert costs[-1] == result.force_evaluations
+    assert (result.iterations[-1]["mfpt"] == result.mfpt) == method.as_published
+
+
+def test_settled_iterations_are_pooled_within_and_across_files():
+    for seed, iterations in ((1, 20), (2, 14)):
+        simulate(double_well(), ms.ExM(), 500, seed, f"{seed}.db", {"iterations": iterations})
+    one, both = ms.analyze("1.db"), ms.analyze(["1.db", "2.db"])
+    assert "iterations 11 to 20" in str(one)
+    assert [r.milestones["2_3"]["samples"] for r in (one, both)] == [10 * 500, 17 * 500]
+    assert log_error(one.mfpt_interval) < 0.7 * log_error(one.iterations[-1]["interval"])
+    assert_agrees(both, *well_truth(), precise_to=0.06)
+    assert ms.analyze("1.db", as_published=True).milestones["2_3"]["samples"] == 500
 
 
 def test_the_threshold_chooses_the_milestones_and_a_run_takes_more_iterations():
