@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..kinetics.convergence import has_settled
+from ..kinetics.convergence import has_settled, pool_drifts
 from ..kinetics.labels import listing
 from ..kinetics.model import Model
 from .estimates import Estimate
@@ -182,9 +182,13 @@ def _low_r(estimate: Estimate, matters: np.ndarray) -> Iterator[Finding]:
 
 
 def _convergence(estimate: Estimate) -> Iterator[Finding]:
-    if estimate.is_iterated and not has_settled(*history_of(estimate.iterations)):
+    history, advice = history_of(estimate.iterations), "Continue it with more iterations."
+    if estimate.is_iterated and not has_settled(*history):
         text = "The iteration has not been shown to settle, which takes six estimates that agree."
-        yield Finding("convergence", text, "Continue it with more iterations.")
+        yield Finding("convergence", text, advice)
+    elif estimate.is_iterated and pool_drifts(*history):
+        text = "The iteration still drifts: the halves of its settled part disagree."
+        yield Finding("convergence", text, advice)
 
 
 def diagnose(estimate: Estimate) -> tuple[Finding, ...]:

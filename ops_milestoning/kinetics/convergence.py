@@ -1,4 +1,4 @@
-"""When an iterated MFPT has settled."""
+"""When an iterated MFPT has settled, and which iterations may be pooled."""
 
 from collections.abc import Sequence
 
@@ -32,3 +32,14 @@ def first_to_pool(mfpts: Series, relative_errors: Series) -> int | None:
         if has_settled(mfpts[:end], relative_errors[:end]):
             return max(end - 2 * WINDOW, (len(mfpts) + 1) // 2)
     return None
+
+
+def pool_drifts(mfpts: Series, relative_errors: Series) -> bool:
+    """Whether the two halves of the pooled iterations differ by over three standard errors."""
+    first = first_to_pool(mfpts, relative_errors)
+    if first is None or len(mfpts) - first <= 2 * WINDOW:
+        return False
+    logs, errors = np.log(np.array(mfpts[first:], float)), np.array(relative_errors[first:], float)
+    earlier, later = np.array_split(logs, 2)
+    noise = np.sqrt(np.mean(errors**2) * (1 / len(earlier) + 1 / len(later)))
+    return bool(abs(later.mean() - earlier.mean()) > 3 * noise)

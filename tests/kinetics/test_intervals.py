@@ -5,7 +5,7 @@ from scipy import stats
 from systems import log_error
 
 import ops_milestoning as ms
-from ops_milestoning.kinetics.convergence import first_to_pool, has_settled
+from ops_milestoning.kinetics.convergence import first_to_pool, has_settled, pool_drifts
 
 RUNS = 120
 
@@ -74,3 +74,11 @@ def test_stopping_rule_respects_the_noise(mfpts, settled):
 )
 def test_only_settled_iterations_of_the_later_half_are_pooled(mfpts, first):
     assert first_to_pool(mfpts, [0.05] * len(mfpts)) == first
+
+
+@pytest.mark.parametrize(("slope", "drifts"), [(0, False), (0.02, True)])
+def test_a_drift_too_slow_for_six_iterations_shows_in_the_pooled_ones(slope, drifts):
+    steps, errors = np.arange(41), [0.1] * 41
+    mfpts = np.exp(slope * steps + 0.05 * (-1) ** steps)
+    assert has_settled(mfpts, errors)
+    assert pool_drifts(mfpts, errors) is drifts
