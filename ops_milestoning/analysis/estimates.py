@@ -1,7 +1,7 @@
 """What a source of data offers to the analysis, and which estimators fit our own studies."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -18,6 +18,7 @@ from .findings import Finding
 from .study import Study, summaries_of
 
 ModelMaker = Callable[[], Model]
+_MANY_FLIPPED = 0.02
 
 
 @dataclass(frozen=True)
@@ -227,6 +228,19 @@ def _split_findings(study: Study, model: Model) -> Sequence[Finding]:
     return (Finding("split faces", text, advice, bool((split & model.matters).any())),)
 
 
+def _isomer_findings(study: Study, model: Model) -> Iterator[Finding]:
+    used = set(np.array(model.labels)[model.matters])
+    for name, shares in sorted(study.flipped_isomers().items()):
+        text = (
+            f"Trajectories from {listing(shares)} have {name} flipped from the initial structure "
+            f"(up to {max(shares.values()):.1%} of a milestone's). Such flips are too rare to be "
+            "sampled, so the MFPT mixes the isomers by chance."
+        )
+        advice = "Restrain it in your system, or add it to the CVs."
+        is_warning = any(shares.get(label, 0) > _MANY_FLIPPED for label in used)
+        yield Finding("isomers", text, advice, is_warning)
+
+
 def from_study(study: Study, question: Question, reopen: Callable[[Callable], Any]) -> Estimate:
     """``reopen(f)`` calls ``f`` on the study again, after its files were closed."""
     findings = list(_run_findings(study))
@@ -249,6 +263,7 @@ def from_study(study: Study, question: Question, reopen: Callable[[Callable], An
             findings.append(Finding("iteration", text, "Run the iteration again with these ends."))
     if study.method in WEIGHINGS:
         findings += _split_findings(study, estimate.model)
+        findings += _isomer_findings(study, estimate.model)
     return replace(
         estimate, findings=(*findings, *estimate.findings), frame_time=study.frame_time,
         time_unit=study.description["time unit"], force_evaluations=study.force_evaluations,

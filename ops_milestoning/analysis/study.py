@@ -94,6 +94,17 @@ class Study:
                     found[label_of(meta["face"])].update(spent)
         return found
 
+    def flipped_isomers(self) -> dict[str, dict[str, float]]:
+        """For each part of a molecule that flipped, its share of each milestone's trajectories."""
+        totals, found = Counter[Face](), defaultdict[str, dict[str, float]](dict)
+        for batch in self.batches:
+            totals[batch.face] += batch.meta.get("usable", 0)
+        for batch in self.batches:
+            label, size = label_of(batch.face), batch.meta.get("usable", 0)
+            for name, share in batch.meta.get("flipped", {}).items() if size else ():
+                found[name][label] = found[name].get(label, 0) + share * size / totals[batch.face]
+        return found
+
     def _tally(self, number: int, legs: np.ndarray) -> None:
         if number not in self._tallied:
             self._tallied.add(number)

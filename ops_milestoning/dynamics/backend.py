@@ -93,6 +93,10 @@ class Backend(ABC):
     def walk(self, states: np.ndarray, homes: np.ndarray, goals: np.ndarray, frames: int) -> Walk:
         """Chain legs for at most ``frames``; a walker stops early at one of its own goals."""
 
+    def flipped_isomers(self, states: np.ndarray) -> dict[str, float]:
+        """The parts of a molecule that are another isomer, each with its share of the states."""
+        return {}
+
     def recording(self) -> AbstractContextManager[list[list[Any]]]:
         """While open, the snapshots of each leg are added to the list that it gives."""
         raise NotImplementedError(f"{type(self).__name__} makes no snapshots")

@@ -37,6 +37,8 @@ Inputs = dict[str, np.ndarray]
 
 
 def finished(job: Job, task: Meta, arrays: Inputs, **facts: Any) -> Record:
+    if "hits" in arrays and (flipped := job.backend.flipped_isomers(arrays["hits"])):
+        facts["flipped"] = flipped
     return Record(task["key"], task | facts | {"cost": job.backend.force_evaluations}, arrays)
 
 

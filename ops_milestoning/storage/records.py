@@ -1,6 +1,7 @@
 """A record is the unit of storage: a key, a little JSON and some two-dimensional arrays.
 
-docs/files.md lists the records. A change to them needs a new `FORMAT_VERSION`.
+docs/files.md lists the records. A change that an older reader would misread needs a new
+`FORMAT_VERSION`.
 """
 
 from collections.abc import Iterator, Sequence

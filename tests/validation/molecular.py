@@ -25,48 +25,72 @@ def mueller_openmm():
     print(f"lifetimes over the reference: {ratios.mean():.3f} +- {ratios.sem():.3f}\n{result}")
 
 
-@kept
-def dipeptide_passages(seed, count=25):
-    """Plain OpenMM and MDTraj, with the cell looked up every 10 fs."""
-    model, stride = dipeptide(), 5
+OMEGAS = [(1, 4, 6, 8), (8, 14, 16, 18)]
+
+
+def _dipeptide_frames(seed, stride):
+    """Plain OpenMM and MDTraj: each frame's cell, and whether both peptide bonds are trans."""
+    model = dipeptide()
     integrator = openmm.LangevinMiddleIntegrator(alanine.KELVIN, 5, 0.002)
     integrator.setRandomNumberSeed(seed)
     context = openmm.Context(
         model.system, integrator, openmm.Platform.getPlatformByName("Reference")
     )
     context.setPositions(model.positions)
-    times, began, clock, cell = [], None, 0, 0
-    while len(times) < count:
+    while True:
         frames = []
         for _ in range(2000):
             integrator.step(stride)
             frames.append(context.getState(getPositions=True).getPositions(asNumpy=True)._value)
-        angles = mdtraj.compute_dihedrals(
-            mdtraj.Trajectory(frames, None), [alanine.PHI, alanine.PSI]
-        )
-        offsets = (np.degrees(angles)[:, None] - alanine.ANCHORS + 180) % 360 - 180
-        for now in (offsets**2).sum(axis=2).argmin(axis=1).tolist():
-            clock += stride * 0.002
-            if began is None and {cell, now} == {0, 1}:
-                began = clock
-            elif began is not None and {cell, now} == {5, 6}:
-                times, began = [*times, clock - began], None
-            cell = now
-    return times[:count]
+        atoms = [alanine.PHI, alanine.PSI, *OMEGAS]
+        angles = np.degrees(mdtraj.compute_dihedrals(mdtraj.Trajectory(frames, None), atoms))
+        offsets = (angles[:, None, :2] - alanine.ANCHORS + 180) % 360 - 180
+        cells, is_trans = (offsets**2).sum(axis=2).argmin(axis=1), np.abs(angles[:, 2:]) > 90
+        yield from zip(cells.tolist(), is_trans.all(axis=1).tolist(), strict=True)
+
+
+@kept
+def brute_force(seed, count=25, stride=5):
+    """For each passage: its time, the time spent trans, and whether it ended trans."""
+    passages, times, cell = [], None, 0
+    for now, is_trans in _dipeptide_frames(seed, stride):
+        if times is not None:
+            times = [times[0] + stride * 0.002, times[1] + stride * 0.002 * is_trans]
+        if times is None and {cell, now} == {0, 1}:
+            times = [0, 0]
+        elif times is not None and {cell, now} == {5, 6}:
+            passages, times = [*passages, [*times, is_trans]], None
+        if len(passages) == count:
+            return passages
+        cell = now
+
+
+def _time_per_passage(times, arrivals):
+    """The ratio and its relative error, from one total for each independent trajectory."""
+    scatter = times / times.mean() - arrivals / arrivals.mean()
+    return times.sum() / arrivals.sum(), scatter.std(ddof=1) / np.sqrt(len(times))
 
 
 def alanine_dipeptide():
-    times = np.concatenate([dipeptide_passages(seed) for seed in range(1, 13)])
-    error = times.std(ddof=1) / np.sqrt(len(times))
-    print(f"brute force, {len(times)} passages: {times.mean():.0f} +- {error:.0f} ps")
-    files = [FOLDER / f"alanine-{seed}.db" for seed in (1, 2, 3)]
+    passages = np.array([brute_force(seed) for seed in range(1, 25)])
+    times, trans_times, trans_arrivals = passages.sum(axis=1).T
+    truths = {
+        "all": _time_per_passage(times, np.full(len(times), passages.shape[1])),
+        "trans": _time_per_passage(trans_times, trans_arrivals),
+        "cis": _time_per_passage(times - trans_times, passages.shape[1] - trans_arrivals),
+    }
+    print(f"brute force is cis {1 - trans_times.sum() / times.sum():.1%} of the time")
+    for name, (truth, error) in truths.items():
+        print(f"brute force, {name}: {truth:.0f} +- {truth * error:.0f} ps")
+    files = [FOLDER / f"alanine-{seed}.db" for seed in range(1, 8)]
     for seed, file in enumerate(files, 1):
         setup = alanine.alanine_dipeptide()
         simulate(setup, None, None, seed, file, {"budget": 8e6}, workers=WORKERS)
     for result in map(ms.analyze, [*files, files]):
-        score = np.log(result.mfpt / times.mean())
-        score /= np.hypot(error / times.mean(), log_error(result.mfpt_interval))
-        print(f"{result}\n{score:+.1f} standard errors from brute force", flush=True)
+        print(result)
+        for name, (truth, error) in list(truths.items())[:2]:
+            score = np.log(result.mfpt / truth) / np.hypot(error, log_error(result.mfpt_interval))
+            print(f"{score:+.1f} standard errors from brute force, {name}", flush=True)
 
 
 DECA_LABELS = [f"{cell}_{cell + 1}" for cell in range(22)]

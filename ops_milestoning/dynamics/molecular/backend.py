@@ -1,5 +1,6 @@
 """The OpenMM back end: the user's system and integrator, in contexts of our own."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from ..stepping import Stay, SteppingBackend
 from . import expressions
 from .context import StateContext, choose_platform, split_state
 from .integrators import as_custom, copy_of, scheme_of
+from .isomers import Isomers
 from .restrained import RestrainedSampler, RigidDistanceSampler, can_constrain
 from .watching import watching_integrator
 
@@ -40,6 +42,7 @@ class OpenMMBackend(SteppingBackend):
     ) -> None:
         super().__init__(milestones)
         self.engine, self.codec = engine, SnapshotCodec(template, engine)
+        self._template = template
         self._learn_dynamics(kt)
         self.platform = choose_platform(engine, platform)
         self.has_forces = all(isinstance(cv, MolecularCV) for cv in milestones.cvs)
@@ -221,6 +224,16 @@ class OpenMMBackend(SteppingBackend):
         if not np.abs(split_state(state, self.dynamics.atoms)[1]).max() < _EXPLODED:
             raise not_finite("in OpenMM (the system blew up)")
         return state
+
+    @cached_property
+    def _isomers(self) -> Isomers:
+        topology = getattr(self.engine.topology, "mdtraj", None)
+        return Isomers(topology, plain(self._template.coordinates), self.milestones.cvs)
+
+    def flipped_isomers(self, states: np.ndarray) -> dict[str, float]:
+        if not len(states):
+            return {}
+        return self._isomers.flipped(states.reshape(len(states), -1, 3)[:, : self.dynamics.atoms])
 
     def sampler(self, rigid: bool) -> Sampler:
         if not self.has_forces:

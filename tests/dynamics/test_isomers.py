@@ -1,0 +1,55 @@
+import mdtraj
+import numpy as np
+import openmm
+import pytest
+from molecules import dipeptide, phi_setup
+from scipy.spatial.transform import Rotation
+from systems import simulate
+
+import ops_milestoning as ms
+from ops_milestoning.dynamics.molecular.integrators import copy_of
+from ops_milestoning.dynamics.molecular.isomers import Isomers
+from ops_milestoning.geometry.units import plain
+from ops_milestoning.models.setup import openmm_setup
+
+OMEGA = (8, 14, 16, 18)
+
+
+def watched(*cvs):
+    positions = plain(dipeptide().positions)
+    return Isomers(mdtraj.Topology.from_openmm(dipeptide().topology), positions, cvs), positions
+
+
+def turned(positions, degrees):
+    """The methylamide, about its peptide bond."""
+    axis, moved = positions[16] - positions[14], positions.copy()
+    rotation = Rotation.from_rotvec(np.radians(degrees) * axis / np.linalg.norm(axis))
+    moved[17:] = rotation.apply(positions[17:] - positions[16]) + positions[16]
+    return moved
+
+
+def test_cis_bonds_and_inverted_centres_are_named_with_their_shares():
+    isomers, positions = watched(ms.DihedralCV("psi", (6, 8, 14, 16)))
+    bent = [turned(positions, degrees) for degrees in (-100, 0, 100)]
+    assert isomers.flipped(np.array(bent)) == {}
+    others = [turned(positions, -170), turned(positions, 140), -positions]
+    assert isomers.flipped(np.array(bent + others)) == pytest.approx(
+        {"the peptide bond ALA2 to NME3": 2 / 6, "the chiral centre ALA2-CA": 1 / 6}
+    )
+
+
+def test_a_bond_that_a_cv_turns_is_meant_to_flip():
+    isomers, positions = watched(ms.DihedralCV("omega", OMEGA[::-1]))
+    assert isomers.flipped(turned(positions, 180)[None]) == {}
+
+
+@pytest.mark.parametrize("pull", [0, 150])
+def test_a_run_warns_of_a_bond_that_flipped_on_the_way(pull):
+    setup, model = phi_setup(spacing=100), dipeptide()
+    system, towards_cis = copy_of(model.system), openmm.PeriodicTorsionForce()
+    towards_cis.addTorsion(*OMEGA, 1, np.pi, pull)
+    system.addForce(towards_cis)
+    parts = setup.network, model.topology, system, setup.engine.integrator, model.positions
+    simulate(openmm_setup(*parts, setup.starts), samples=4, file="run.db")
+    warnings = ms.analyze("run.db", partial=True).warnings
+    assert any("peptide bond ALA2 to NME3 flipped" in text for text in warnings) == bool(pull)
