@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import MilestoningError
-from ..storage.records import Archive, Meta, Record
+from ..storage.records import Archive, Meta
+from ..storage.sqlite_store import PackedRecord
 from ..storage.writing import Writer
 from .tasks import Inputs
 from .workers import Bundle, Pool
@@ -85,7 +86,7 @@ def run_tasks(writer: Writer, pool: Pool, tasks: list[Meta], done: Callable[[Met
                 flying[_submit(pool, [(task, inputs.read(task)) for task in bundle])] = bundle
             for future in wait(flying, timeout=2, return_when=FIRST_COMPLETED).done:
                 bundle, error = flying.pop(future), future.exception()
-                records: list[Record] = []
+                records: list[PackedRecord] = []
                 if error is not None and _was_lost(error):
                     _count_loss(losses, bundle, error)
                     fitting = 1

@@ -24,7 +24,8 @@ from ..dynamics.choice import choose_backend
 from ..dynamics.methods import Method
 from ..dynamics.settings import StartSampling
 from ..errors import MilestoningError
-from ..storage.records import Meta, Record
+from ..storage.records import Meta
+from ..storage.sqlite_store import PackedRecord, pack_record
 from . import long_tasks, tasks
 
 RUNNERS = {
@@ -87,7 +88,7 @@ Bundle = list[tuple[Meta, tasks.Inputs]]
 class Done(NamedTuple):
     """The records of a bundle's first tasks, and the time that they took."""
 
-    records: list[Record]
+    records: list[PackedRecord]
     seconds: float
 
 
@@ -95,7 +96,8 @@ def _run_bundle(job: tasks.Job, bundle: Bundle) -> Done:
     records, began = [], time.monotonic()
     for task, inputs in bundle:
         job.begin(task["key"])
-        records.append(RUNNERS[task["kind"]](job, task, inputs))
+        # Packed here, a record is smaller on the wire, and the one coordinator only writes it.
+        records.append(pack_record(RUNNERS[task["kind"]](job, task, inputs)))
         if time.monotonic() - began > 2 * BUNDLE_SECONDS:
             break
     return Done(records, time.monotonic() - began)

@@ -66,9 +66,9 @@ class Archive:
     def header(self) -> Meta:
         return self.metas[STUDY]
 
-    def note(self, record: Record, store: Store) -> None:
+    def note(self, key: str, meta: Meta, store: Store) -> None:
         """Learn of a record that was just added to a store."""
-        self.metas[record.key], self._store_of[record.key] = record.meta, store
+        self.metas[key], self._store_of[key] = meta, store
 
     def array(self, key: str, name: str) -> np.ndarray:
         return self._store_of[key].array(key, name)

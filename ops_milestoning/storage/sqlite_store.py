@@ -5,7 +5,7 @@ import json
 import sqlite3
 import zlib
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +21,20 @@ def _pack(array: np.ndarray) -> bytes:
     # Coordinates are noise to a compressor; only the checksum is worth its time.
     is_dense = np.count_nonzero(array[:64] % 1) > 0.9 * array[:64].size
     return zlib.compress(buffer.getbuffer(), 0 if is_dense else 1)
+
+
+class PackedRecord(NamedTuple):
+    """A record whose arrays are already as they will be stored."""
+
+    key: str
+    meta: Meta
+    arrays: dict[str, bytes]
+
+
+def pack_record(record: Record | PackedRecord) -> PackedRecord:
+    if isinstance(record, PackedRecord):
+        return record
+    return PackedRecord(record.key, record.meta, {n: _pack(a) for n, a in record.arrays.items()})
 
 
 class SqliteStore:
@@ -68,7 +82,7 @@ class SqliteStore:
         rows = self.query(f"SELECT name, data FROM {_ARRAYS} WHERE key = ?", key)
         return Record(key, json.loads(meta), {name: self._unpack(data) for name, data in rows})
 
-    def add(self, *records: Record) -> None:
+    def add(self, *records: Record | PackedRecord) -> None:
         run = self._connection.execute
         try:
             with self._connection:
@@ -78,10 +92,10 @@ class SqliteStore:
                     f"CREATE TABLE IF NOT EXISTS {_ARRAYS} "
                     "(key TEXT, name TEXT, data BLOB, PRIMARY KEY (key, name))"
                 )
-                for key, meta, arrays in records:
+                for key, meta, arrays in map(pack_record, records):
                     run(f"INSERT INTO {_RECORDS} VALUES (?, ?)", (key, json.dumps(meta)))
-                    for name, array in arrays.items():
-                        run(f"INSERT INTO {_ARRAYS} VALUES (?, ?, ?)", (key, name, _pack(array)))
+                    for name, data in arrays.items():
+                        run(f"INSERT INTO {_ARRAYS} VALUES (?, ?, ?)", (key, name, data))
         except sqlite3.OperationalError as error:
             raise cannot_write(self.name, error) from error
 

@@ -18,17 +18,17 @@ from ..errors import MilestoningError
 from .netcdf_store import NetcdfStore
 from .reading import SUFFIXES, is_netcdf, is_open_storage, journal_of, open_main, path_of
 from .records import STUDY, Archive, Record, differences
-from .sqlite_store import SqliteStore, cannot_write
+from .sqlite_store import PackedRecord, SqliteStore, cannot_write
 
 
 class Writer:
     def __init__(self, archive: Archive, store: SqliteStore) -> None:
         self.archive, self._store = archive, store
 
-    def add(self, *records: Record) -> None:
+    def add(self, *records: Record | PackedRecord) -> None:
         self._store.add(*records)
         for record in records:
-            self.archive.note(record, self._store)
+            self.archive.note(record.key, record.meta, self._store)
 
 
 def check_target(target: Any) -> None:

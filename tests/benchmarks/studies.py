@@ -16,7 +16,7 @@ from ops_milestoning.models.mueller import mueller
 from ops_milestoning.simulation.workers import release_local_processes
 
 COMMAND = str(Path(sys.executable).with_name("ops-milestoning"))
-MINUTE_OF_SAMPLES = 20_000
+MINUTE_OF_SAMPLES = 24_000
 # A child's peak memory starts at its parent's, so a small process stands between.
 _MEASURE = """
 import resource, subprocess, sys, time
@@ -90,25 +90,37 @@ def _timed_study(count, **options):
             return seconds, own, len(archive.metas)
 
 
-def workers():
-    """Workers are started and warmed by a small study first."""
+def _warm_study(**options):
+    _timed_study(20, **options)
+    return _timed_study(MINUTE_OF_SAMPLES, **options)
+
+
+def _on_processes():
+    try:
+        return _warm_study(workers=2)
+    finally:
+        release_local_processes()
+
+
+def _on_dask():
     from distributed import Client, LocalCluster
 
-    logging.disable(logging.INFO)
-    _timed_study(20)
-    before, _, batches = _timed_study(MINUTE_OF_SAMPLES)
-    _timed_study(20, workers=2)
-    paired, own, _ = _timed_study(MINUTE_OF_SAMPLES, workers=2)
-    release_local_processes()
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
-        _timed_study(20, executor=client)
-        on_dask = _timed_study(MINUTE_OF_SAMPLES, executor=client)[0]
-    after = _timed_study(MINUTE_OF_SAMPLES)[0]
-    # A slow spell of the machine during the lone run would flatter the ratios.
-    alone = min(before, after)
-    yield f"one process takes {before:.0f} s before and {after:.0f} s after the others"
-    yield f"two processes give {alone / paired:.2f} times one, two on Dask {alone / on_dask:.2f}"
+        return _warm_study(executor=client)
+
+
+def workers():
+    """The ways take turns, and each counts with its best round: a busy host only adds time."""
+    logging.disable(logging.INFO)
+    ways = {"one process": _warm_study, "two processes": _on_processes, "two on Dask": _on_dask}
+    rounds = [[way() for way in ways.values()] for _ in range(3)]
+    runs = dict(zip(ways, zip(*rounds, strict=True), strict=True))
+    alone = min(runs["one process"])[0]
+    for name, timed in runs.items():
+        times = ", ".join(f"{seconds:.1f}" for seconds, _, _ in timed)
+        yield f"{name}: {times} s; {alone / min(timed)[0]:.2f} times one process"
+    _, own, batches = min(runs["two processes"])
     yield f"coordinator: {own / batches * 1e3:.0f} ms for a batch of {alone / batches:.2f} s"
 
 
