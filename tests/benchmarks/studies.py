@@ -17,6 +17,11 @@ from ops_milestoning.simulation.workers import release_local_processes
 
 COMMAND = str(Path(sys.executable).with_name("ops-milestoning"))
 MINUTE_OF_SAMPLES = 24_000
+UNMONITORED = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.admin.tick.interval": "1s",
+}
 # A child's peak memory starts at its parent's, so a small process stands between.
 _MEASURE = """
 import resource, subprocess, sys, time
@@ -102,11 +107,16 @@ def _on_processes():
         release_local_processes()
 
 
-def _on_dask():
+def _on_dask(settings=None):
+    import dask
     from distributed import Client, LocalCluster
 
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
+    with (
+        dask.config.set(settings or {}),
+        LocalCluster(n_workers=2, **options) as cluster,
+        Client(cluster) as client,
+    ):
         return _warm_study(executor=client)
 
 
@@ -114,6 +124,7 @@ def workers():
     """The ways take turns, and each counts with its best round: a busy host only adds time."""
     logging.disable(logging.INFO)
     ways = {"one process": _warm_study, "two processes": _on_processes, "two on Dask": _on_dask}
+    ways["two on Dask, unmonitored"] = lambda: _on_dask(UNMONITORED)
     rounds = [[way() for way in ways.values()] for _ in range(3)]
     runs = dict(zip(ways, zip(*rounds, strict=True), strict=True))
     alone = min(runs["one process"])[0]
