@@ -26,7 +26,8 @@ def _amides(neighbours: dict[Any, list[Any]]) -> Iterator[tuple[Any, ...]]:
         oxygens = [a for a in bonded if _symbol(a) == "O" and len(neighbours[a]) == 1]
         if _symbol(carbon) == "C" and len(bonded) == 3 and oxygens:
             for nitrogen in (atom for atom in bonded if _symbol(atom) == "N"):
-                beyond = [a for a in neighbours[nitrogen] if a != carbon and _symbol(a) != "H"]
+                # MDTraj's == fails on the missing charges of a topology that OPS has reloaded.
+                beyond = [a for a in neighbours[nitrogen] if a is not carbon and _symbol(a) != "H"]
                 if beyond:
                     yield oxygens[0], carbon, nitrogen, beyond[0]
 
