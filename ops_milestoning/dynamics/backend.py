@@ -93,7 +93,7 @@ class Backend(ABC):
     def walk(self, states: np.ndarray, homes: np.ndarray, goals: np.ndarray, frames: int) -> Walk:
         """Chain legs for at most ``frames``; a walker stops early at one of its own goals."""
 
-    def flipped_isomers(self, states: np.ndarray) -> dict[str, float]:
+    def flipped_isomers(self, states: np.ndarray, initial: np.ndarray) -> dict[str, float]:
         """The parts of a molecule that are another isomer, each with its share of the states."""
         return {}
 

@@ -286,7 +286,8 @@ class MilestoningSimulation(paths.PathSimulator):
     def _pool(self) -> Any:
         assert self.seed is not None
         starts = dataclasses.replace(self.starts, umbrellas=())
-        shared = (self.method.first_pass, starts, self.seed, self.max_frames)
+        initial = self._backend.state_of(self.snapshot)
+        shared = (self.method.first_pass, starts, self.seed, self.max_frames, initial)
         platform = getattr(self._backend, "platform", None)
         count = self.workers or (loky.cpu_count() if platform in (None, "CPU", "Reference") else 1)
         if self.executor is None and count == 1:

@@ -27,6 +27,7 @@ class Job(NamedTuple):
     starts: StartSampling
     seed: int
     max_frames: int
+    initial: np.ndarray
 
     def begin(self, key: str) -> None:
         words = np.frombuffer(hashlib.sha256(key.encode()).digest(), "<u4")
@@ -37,7 +38,7 @@ Inputs = dict[str, np.ndarray]
 
 
 def finished(job: Job, task: Meta, arrays: Inputs, **facts: Any) -> Record:
-    if "hits" in arrays and (flipped := job.backend.flipped_isomers(arrays["hits"])):
+    if "hits" in arrays and (flipped := job.backend.flipped_isomers(arrays["hits"], job.initial)):
         facts["flipped"] = flipped
     return Record(task["key"], task | facts | {"cost": job.backend.force_evaluations}, arrays)
 

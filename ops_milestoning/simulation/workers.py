@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 
 import cloudpickle
 import loky
+import numpy as np
 import openpathsampling as paths
 from openpathsampling.netcdfplus import LoaderProxy, StorableObject
 
@@ -49,6 +50,8 @@ class Recipe(NamedTuple):
     starts: StartSampling
     seed: int
     max_frames: int
+    # The state itself, since an OPS snapshot leaves its coordinates behind.
+    initial: np.ndarray
 
 
 def _rebuild(kind: Any, contents: dict[str, Any]) -> Any:

@@ -1,6 +1,5 @@
 """The OpenMM back end: the user's system and integrator, in contexts of our own."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -42,7 +41,7 @@ class OpenMMBackend(SteppingBackend):
     ) -> None:
         super().__init__(milestones)
         self.engine, self.codec = engine, SnapshotCodec(template, engine)
-        self._template = template
+        self._isomers: Isomers | None = None
         self._learn_dynamics(kt)
         self.platform = choose_platform(engine, platform)
         self.has_forces = all(isinstance(cv, MolecularCV) for cv in milestones.cvs)
@@ -225,15 +224,13 @@ class OpenMMBackend(SteppingBackend):
             raise not_finite("in OpenMM (the system blew up)")
         return state
 
-    @cached_property
-    def _isomers(self) -> Isomers:
-        topology = getattr(self.engine.topology, "mdtraj", None)
-        return Isomers(topology, plain(self._template.coordinates), self.milestones.cvs)
-
-    def flipped_isomers(self, states: np.ndarray) -> dict[str, float]:
+    def flipped_isomers(self, states: np.ndarray, initial: np.ndarray) -> dict[str, float]:
         if not len(states):
             return {}
-        return self._isomers.flipped(states.reshape(len(states), -1, 3)[:, : self.dynamics.atoms])
+        atoms, topology = self.dynamics.atoms, getattr(self.engine.topology, "mdtraj", None)
+        if self._isomers is None:
+            self._isomers = Isomers(topology, split_state(initial, atoms)[0], self.milestones.cvs)
+        return self._isomers.flipped(states.reshape(len(states), -1, 3)[:, :atoms])
 
     def sampler(self, rigid: bool) -> Sampler:
         if not self.has_forces:
