@@ -2,6 +2,7 @@
 
 import importlib
 import sys
+from types import ModuleType
 from typing import Any
 
 if not (3, 10) <= sys.version_info[:2] <= (3, 12):
@@ -18,9 +19,9 @@ __version__ = "0.1.0"
 _PUBLIC = {
     "analysis.analyze": ("analyze",),
     "analysis.result": ("Result",),
-    "analysis.snapshots": ("HittingPoints", "hitting_points"),
-    "dynamics.methods": ("BI", "CM", "LPT", "ExM", "LocalIteration", "LongC", "LongR"),
-    "dynamics.settings": ("StartSampling", "Umbrella"),
+    "moves.hitting_points": ("HittingPoints", "hitting_points"),
+    "study.methods": ("BI", "CM", "LPT", "ExM", "LocalIteration", "LongC", "LongR"),
+    "starts.settings": ("StartSampling", "Umbrella"),
     "dynamics.toy.engines": ("EulerMaruyamaIntegrator", "MuellerBrown"),
     "errors": ("DisconnectedError", "MilestoningError"),
     "geometry.cvs": ("PositionCV",),
@@ -48,11 +49,11 @@ def __dir__() -> list[str]:
 
 
 @wrapt.when_imported("openpathsampling.netcdfplus.base")
-def _announce_storable_classes(base: Any) -> None:
+def _announce_storable_classes(base: ModuleType) -> None:
     """OPS loads a class that is not imported yet as None, so import ours whenever it looks."""
     find_classes = base.StorableObject.objects
 
-    def objects() -> Any:
+    def objects() -> dict[str, type]:
         for module in _PUBLIC:
             if module.startswith(("geometry", "dynamics.toy", "moves", "simulation")):
                 importlib.import_module(f".{module}", __name__)

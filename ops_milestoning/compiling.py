@@ -3,22 +3,25 @@
 import hashlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numba
+
+F = TypeVar("F", bound=Callable[..., Any])
 
 
 def _kernel_digest() -> str:
     root = Path(__file__).parent
     sources = [root / "kinetics/legs.py", root / "geometry/cells.py", root / "dynamics/leg.py"]
-    sources += [Path(__file__), *sorted((root / "dynamics/toy").glob("*.py"))]
+    sources += [Path(__file__), root / "starts/metropolis.py"]
+    sources += [*sorted((root / "dynamics/toy").glob("*.py"))]
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:8]
 
 
 _DIGEST = _kernel_digest()
 
 
-def compiled(function: Callable[..., Any], **options: Any) -> Any:
+def compiled(function: F, **options: object) -> F:
     """Compile a function that allocates nothing, and cache it on disk."""
     # Numba's cache does not notice an edit to a function called from another file.
     function.__qualname__ += f"_{_DIGEST}"
@@ -26,11 +29,11 @@ def compiled(function: Callable[..., Any], **options: Any) -> Any:
     options.update(fastmath={"contract"}, error_model="numpy", _nrt=False)
     options.update(nogil=True)  # a Dask worker can then talk while it computes
     try:
-        return numba.njit(function, cache=True, **options)
+        return cast(F, numba.njit(function, cache=True, **options))
     except RuntimeError:  # neither the package nor the home folder is writable
-        return numba.njit(function, **options)
+        return cast(F, numba.njit(function, **options))
 
 
-def inlined(function: Callable[..., Any]) -> Any:
+def inlined(function: F) -> F:
     """Compile a helper into its callers, so that their loops can be vectorised."""
     return compiled(function, forceinline=True)

@@ -1,6 +1,7 @@
 """The errors that carry a message meant for the user."""
 
 from collections.abc import Sequence
+from numbers import Integral
 
 
 class MilestoningError(ValueError):
@@ -19,3 +20,9 @@ class DisconnectedError(MilestoningError):
     def __init__(self, message: str, to_sample: Sequence[str] = ()) -> None:
         super().__init__(message)
         self.to_sample = tuple(to_sample)
+
+
+def check_count(value: object, what: str, least: int = 1) -> int:
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
+        raise MilestoningError(f"{what} must be a whole number of at least {least}, not {value!r}")
+    return int(value)

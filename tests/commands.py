@@ -10,6 +10,7 @@ from click.testing import CliRunner
 
 from ops_milestoning.cli.main import main
 from ops_milestoning.storage.reading import open_archive
+from ops_milestoning.study.records import DrawnShots
 
 ROOT = Path(__file__).parent.parent
 
@@ -43,7 +44,7 @@ def batches_in(file):
     if not Path(file).exists():
         return 0
     with open_archive(file) as (archive, _):
-        return sum(meta["kind"] == "shots" for meta in archive.metas.values())
+        return len(archive.of_kind(DrawnShots))
 
 
 def wait_for(condition, process=None):

@@ -1,1 +1,1 @@
-"""From files to results: estimators, diagnostics, plots and the report."""
+"""From files to results: estimators and diagnostics."""

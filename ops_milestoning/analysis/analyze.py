@@ -5,22 +5,34 @@ import os
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
 from ..errors import DisconnectedError, MilestoningError
+from ..hints import CV, FilePath, Numbers
 from ..kinetics.labels import Labels, as_labels, check_ends
 from ..kinetics.visits import join_visits
-from ..storage.scmiles import read_scmiles
-from ..storage.tables import Table, read_table, table_from_frame
-from .estimates import Estimate, Question, from_study, from_visits
-from .findings import Finding
+from ..readers.scmiles import read_scmiles
+from ..readers.tables import Table, read_table, table_from_frame
+from ..storage.sources import StudySource, as_sources, is_study, open_study
+from ..study.question import Question
+from ..views.plain import Finding
+from .estimates import Estimate, from_visits
 from .result import Result
-from .sources import as_sources, is_study, open_study
+from .studies import from_study
+
+if TYPE_CHECKING:
+    import mdtraj
+    import openpathsampling as paths
+    import pandas as pd
+
+    from ..geometry.milestones import Milestones
+
+Source: TypeAlias = "StudySource | pd.DataFrame | np.ndarray | paths.Trajectory"
 
 
-def _table(source: Any) -> Table:
+def _table(source: Source) -> Table:
     if hasattr(source, "columns"):
         return table_from_frame(source)
     if not isinstance(source, (str, os.PathLike)) or Path(source).suffix.lower() == ".npy":
@@ -28,7 +40,7 @@ def _table(source: Any) -> Table:
     return read_scmiles(Path(source)) if Path(source).is_dir() else read_table(Path(source))
 
 
-def _from_tables(sources: Sequence[Any], ask: Callable[[], Question]) -> Estimate:
+def _from_tables(sources: Sequence[Source], ask: Callable[[], Question]) -> Estimate:
     tables = list(map(_table, sources))
     question = ask()
     if question.subset is not None:
@@ -53,20 +65,20 @@ def _from_tables(sources: Sequence[Any], ask: Callable[[], Question]) -> Estimat
 
 
 def analyze(
-    source: Any,
+    source: "Source | Sequence[Source]",
     reactant: Labels | None = None,
     product: Labels | None = None,
     *,
     as_published: bool = False,
     subset: Labels | None = None,
     partial: bool = False,
-    milestones: Any = None,
-    levels: Any = None,
-    anchors: Any = None,
-    periods: Any = None,
-    scales: Any = None,
-    cvs: Sequence[Any] | None = None,
-    topology: Any = None,
+    milestones: "Milestones | paths.TransitionNetwork | None" = None,
+    levels: "Numbers | None" = None,
+    anchors: "Numbers | None" = None,
+    periods: float | Sequence[float | None] | None = None,
+    scales: "Numbers | None" = None,
+    cvs: "Sequence[CV | str] | None" = None,
+    topology: "FilePath | mdtraj.Topology | None" = None,
     timestep: float | None = None,
     time_unit: str | None = None,
 ) -> Result:
@@ -106,7 +118,7 @@ def analyze(
     """
     sources, network = as_sources(source), milestones
 
-    def ask(known: Any = network) -> Question:
+    def ask(known: object = network) -> Question:
         ends = []
         for role, given in (("reactant", reactant), ("product", product)):
             if (given := getattr(known, role, None) if given is None else given) is None:
@@ -118,14 +130,10 @@ def analyze(
         kept = None if subset is None else as_labels(subset, "subset") if subset else ()
         return Question(ends[0], ends[1], as_published, kept)
 
-    def reopen(use: Callable[[Any], Any]) -> Any:
-        with open_study(sources) as study:
-            return use(study)
-
     if any(given is not None for given in (milestones, levels, anchors)):
         from .trajectories import SeriesOptions, from_trajectories  # loads numba
 
-        cells = getattr(milestones, "milestones", milestones)
+        cells: Milestones | None = getattr(milestones, "milestones", None) or milestones
         cvs = [cvs] if isinstance(cvs, str) else cvs
         options = SeriesOptions(cells, levels, anchors, periods, scales, cvs, topology, timestep)
         estimate = from_trajectories(sources, options, ask())
@@ -134,7 +142,8 @@ def analyze(
             "periods, scales, CVs, a topology and a timestep need levels or anchors"
         )
     elif all(map(is_study, sources)):
-        estimate = reopen(lambda study: from_study(study, ask(study), reopen))
+        with open_study(sources) as study:
+            estimate = from_study(study, ask(study.question), lambda: open_study(sources))
     elif any(map(is_study, sources)):
         raise MilestoningError("OPS files and tables cannot be analysed together")
     else:

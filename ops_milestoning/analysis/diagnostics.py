@@ -7,11 +7,10 @@ import numpy as np
 from ..kinetics.convergence import has_settled, pool_drifts
 from ..kinetics.labels import listing
 from ..kinetics.model import Model
+from ..study.study import history_of
+from ..views.plain import LOW_R, Finding
 from .estimates import Estimate
-from .findings import Finding
-from .study import history_of
 
-LOW_R = 0.8
 FEW_FRAMES = 10
 FEW_SAMPLES = 30
 MEMORY_RATIO = 1.5
@@ -35,29 +34,23 @@ def _dead_ends(estimate: Estimate) -> Iterator[Finding]:
 
 
 def _legs(estimate: Estimate) -> Iterator[Finding]:
-    total = sum(tally["legs"] for tally in estimate.tallies.values())
-
-    def counted(name: str) -> tuple[int, str]:
-        counts = {label: tally[name] for label, tally in estimate.tallies.items() if tally[name]}
-        return sum(counts.values()), listing(counts)
-
-    count, where = counted("unfinished")
-    if count:
+    if (tally := estimate.tally) is None:
+        return
+    total = tally.legs.total()
+    if count := tally.unfinished.total():
         text = (
-            f"{count} of {total} legs (on {where}) reached the length limit unfinished. Their "
-            "time is counted, but where they would have ended is not known."
+            f"{count} of {total} legs (on {listing(+tally.unfinished)}) reached the length limit "
+            "unfinished. Their time is counted, but where they would have ended is not known."
         )
         yield Finding("unfinished", text, "Raise max_frames and run into a new file.")
-    count, where = counted("skipped")
-    if count:
+    if count := tally.skipped.total():
         text = (
-            f"{count} of {total} legs (on {where}) skipped a cell between two frames; each face "
-            "on the straight line between them counts as crossed."
+            f"{count} of {total} legs (on {listing(+tally.skipped)}) skipped a cell between two "
+            "frames; each face on the straight line between them counts as crossed."
         )
         advice = "Check the cell more often or widen the cells if this is more than about 1 %."
         yield Finding("skipped cells", text, advice, is_warning=count > 0.01 * total)
-    count, _ = counted("unusable")
-    if count:
+    if count := tally.unusable.total():
         text = f"{count} start points led to no first hit of their milestone and have weight zero."
         yield Finding("unusable starts", text, "Nothing; the weights allow for it.", False)
 

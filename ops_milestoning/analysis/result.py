@@ -2,36 +2,32 @@
 
 import itertools
 import json
-import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from copy import deepcopy
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import special
 
 from ..errors import MilestoningError
+from ..hints import FilePath, Json, Number
 from ..kinetics import passage_time, pathways
 from ..kinetics.labels import Labels, as_labels
 from ..kinetics.model import Model
-from . import export, text
+from ..study.codec import to_json
+from ..views import export, report, text
+from ..views.plain import Finding, Interval, Overview, Rows, Value
 from .diagnostics import diagnose
 from .estimates import Estimate
-from .findings import Finding
 from .table import bounds, milestone_rows, number
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.figure import Figure
+    from numpy.typing import ArrayLike
 
-Interval = tuple[float, float]
-
-
-class Value(NamedTuple):
-    """An estimate with its 95 % interval; None where the data do not determine it."""
-
-    value: float | None
-    interval: Interval | None
+_MOST_PLOTTED = 40
 
 
 def _value(found: np.ndarray) -> Value:
@@ -47,7 +43,7 @@ def _mfpt(model: Model, transitions: int | None) -> Value:
     return _value(found)
 
 
-def _frame(rows: Iterable[Any], *columns: str) -> "pd.DataFrame":
+def _frame(rows: Iterable[tuple[object, ...]], *columns: str) -> "pd.DataFrame":
     import pandas as pd
 
     return pd.DataFrame(list(rows), columns=list(columns))
@@ -70,7 +66,7 @@ class Result:
     def __init__(self, estimate: Estimate, problem: Finding | None = None) -> None:
         vars(self).update(_estimate=estimate, _problem=problem)
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("a Result cannot be changed")
 
     @cached_property
@@ -88,16 +84,14 @@ class Result:
         return self._forward.interval
 
     @property
-    def mfpt_quantity(self) -> Any:
+    def mfpt_quantity(self) -> "Number | None":
         """The MFPT as an OpenMM quantity, or a plain number if the engine has no units."""
         if self.time_unit not in ("fs", "ps", "ns") or self.mfpt is None:
             return self.mfpt
         from openmm import unit
 
-        return (
-            self.mfpt
-            * {"fs": unit.femtosecond, "ps": unit.picosecond, "ns": unit.nanosecond}[self.time_unit]
-        )
+        units = {"fs": unit.femtosecond, "ps": unit.picosecond, "ns": unit.nanosecond}
+        return self.mfpt * units[self.time_unit]
 
     @property
     def mfpt_cyclic(self) -> float | None:
@@ -146,11 +140,11 @@ class Result:
         return self._estimate.force_evaluations
 
     @cached_property
-    def _rows(self) -> dict[str, dict[str, Any]]:
+    def _rows(self) -> dict[str, Json]:
         return milestone_rows(self._estimate)
 
     @property
-    def milestones(self) -> Mapping[str, Mapping[str, Any]]:
+    def milestones(self) -> Rows:
         """For each label: samples, lifetime, next, committor, share_from_reactant and more."""
         return deepcopy(self._rows)
 
@@ -180,11 +174,12 @@ class Result:
         return dict(self._comparisons)
 
     @property
-    def iterations(self) -> list[dict[str, Any]]:
+    def iterations(self) -> list[Json]:
         """Each iteration's own MFPT, interval and cumulative cost; `mfpt` pools settled ones."""
         names = ("iteration", "mfpt", "interval", "force_evaluations")
+        steps = map(to_json, self._estimate.iterations)
         return [
-            {name: deepcopy(step[name]) for name in names} for step in self._estimate.iterations
+            {n: step[n] for n in names} | {"interval": list(step["interval"])} for step in steps
         ]
 
     def flux(self) -> "pd.DataFrame":
@@ -235,7 +230,7 @@ class Result:
             rows.append((label, *_flat(value)))
         return _frame(rows, "milestone", "mfpt", "low", "high")
 
-    def passage_times(self, times: Any = None) -> "pd.DataFrame":
+    def passage_times(self, times: "ArrayLike | None" = None) -> "pd.DataFrame":
         """The first-passage-time distribution: the probability of having arrived by each time.
 
         Its band stretches the time axis by the ends of the MFPT's interval.
@@ -261,7 +256,7 @@ class Result:
         """A row for each milestone, with ``_low`` and ``_high`` columns for intervals."""
         return export.dataframe(self._rows)
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Json:
         """Everything that ``--json`` prints."""
         return {
             "mfpt": self.mfpt,
@@ -286,31 +281,43 @@ class Result:
         """`to_dict` as strict JSON."""
         return json.dumps(self.to_dict(), allow_nan=False)
 
-    def to_csv(self, path: str | os.PathLike[str]) -> None:
+    def to_csv(self, path: FilePath) -> None:
         """Write `to_dataframe` to a new file."""
         export.write_csv(self.to_dataframe(), path)
 
-    def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
-        """A Matplotlib figure of the main results, also saved if a path is given."""
-        from . import plots
+    @property
+    def _overview(self) -> Overview:
+        return Overview(
+            self.reactant, self.product, self._forward, self.rates["forward"], self.reverse_mfpt,
+            self.time_unit, self.estimator, self.comparisons, self.iterations,
+            self.force_evaluations, self.diagnostics,
+        )  # fmt: skip
 
-        figure = plots.overview(self)
+    def plot(self, path: FilePath | None = None) -> "Figure":
+        """A Matplotlib figure of the main results, also saved if a path is given."""
+        from ..views import plots
+
+        routes, curves = self.pathways(1) if self.mfpt else [], []
+        route = routes[0][0] if routes else list(self._rows)
+        places = np.unique(np.linspace(0, len(route) - 1, _MOST_PLOTTED).astype(int))
+        labels = [route[place] for place in places]
+        if self.mfpt:
+            times = self.mfpt * np.linspace(0, 2, 17) ** 2
+            curves = [self.profile(labels), self.passage_times(times)]
+        figure = plots.draw(self._overview, self.to_dataframe().reindex(labels), curves)
         if path is not None:
             plots.save(figure, path)
         return figure
 
-    def report(self, path: str | os.PathLike[str]) -> None:
+    def report(self, path: FilePath) -> None:
         """Write one self-contained HTML page. Only an earlier report is ever replaced."""
-        from . import report
-
-        report.write(self, path)
+        report.write(path, self._overview, self._rows, self.plot(), self.pathways())
 
     def __str__(self) -> str:
-        return "\n".join([text.headline(self), *(f"Warning: {line}" for line in self.warnings)])
+        warnings = (f"Warning: {line}" for line in self.warnings)
+        return "\n".join([text.headline(self._overview), *warnings])
 
     __repr__ = __str__
 
     def _repr_html_(self) -> str:
-        from . import report
-
-        return report.fragment(self)
+        return report.fragment(self._overview, self._rows)

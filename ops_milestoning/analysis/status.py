@@ -1,30 +1,31 @@
 """How far a run has come."""
 
 from collections import Counter
-from typing import Any
 
 from ..errors import MilestoningError
+from ..hints import Json, Storage
 from ..kinetics.labels import label_of
+from ..storage.sources import open_study
+from ..study.methods import KINDS, OnePass
+from ..study.records import FirstPass, Seed, Stretch
+from ..views import text
 from .analyze import analyze
-from .sources import open_study
-from .text import columns, with_interval
 
 
-def progress_of(source: Any) -> dict[str, Any]:
+def progress_of(source: Storage) -> Json:
     with open_study(source) as study:
         samples: Counter[str] = Counter()
-        for batch in study.batches:
-            if batch.meta["kind"] != "restart":
-                samples[label_of(batch.face)] += batch.meta["usable"]
+        for batch in (*study.of_kind(FirstPass), *study.of_kind(Stretch)):
+            samples[label_of(batch.task.face)] += batch.task.usable
         progress = {
-            "method": study.method,
-            "backend": study.archives[0].header["backend"],
-            "batches_done": len(study.batches),
+            "method": study.method.name,
+            "backend": study.archives[0].header.backend,
+            "batches_done": len(study.batches) - len(study.of_kind(Seed)),
             "batches_waiting": sum(len(archive.unfinished_tasks) for archive in study.archives),
             "iteration": study.iteration,
             "samples": dict(samples),
             "force_evaluations": study.force_evaluations,
-            "time_unit": study.description["time unit"],
+            "time_unit": study.description.time_unit,
         }
     try:
         result = analyze(source)
@@ -34,26 +35,6 @@ def progress_of(source: Any) -> dict[str, Any]:
     return progress | found | {"warnings": result.warnings}
 
 
-def describe(progress: dict[str, Any]) -> str:
-    counts = list(progress["samples"].values()) or [0]
-    done, waiting = progress["batches_done"], progress["batches_waiting"]
-    samples = f"{sum(counts)} on {len(progress['samples'])} milestones"
-    samples += f" ({min(counts)} to {max(counts)} each)"
-    is_long = progress["method"].startswith("long")
-    rows = [
-        (
-            "Method:",
-            progress["method"]
-            + f", iteration {progress['iteration']}" * bool(progress["iteration"]),
-        ),
-        ("Back end:", progress["backend"]),
-        ("Batches:", f"{done} done, {waiting} planned and not yet done"),
-        ("Transitions:", sum(counts)) if is_long else ("Samples:", samples),
-        ("Force evaluations:", f"{progress['force_evaluations']:.3g}"),
-        (
-            "MFPT so far:",
-            with_interval(progress["mfpt"], progress["mfpt_interval"], progress["time_unit"]),
-        ),
-    ]
-    word = "Warning:" if progress["mfpt"] else "Because:"
-    return columns([*rows, *((word, warning) for warning in progress["warnings"])])
+def describe(progress: Json) -> str:
+    shoots = issubclass(KINDS[progress["method"]], OnePass)
+    return text.status(progress, "Samples" if shoots else "Transitions")

@@ -1,14 +1,12 @@
 """The table of milestones, as plain dictionaries."""
 
 import math
-from typing import Any
 
 import numpy as np
 
+from ..hints import Json
 from ..kinetics.model import Model, Quantity
 from .estimates import Estimate
-
-Row = dict[str, Any]
 
 
 def number(value: float) -> float | None:
@@ -20,14 +18,14 @@ def bounds(low: float, high: float) -> tuple[float, float] | None:
     return (float(low), float(high)) if math.isfinite(low) and math.isfinite(high) else None
 
 
-def _put(rows: dict[str, Row], model: Model, name: str, values: np.ndarray) -> None:
+def _put(rows: dict[str, Json], model: Model, name: str, values: np.ndarray) -> None:
     for label, value in zip(model.labels, values, strict=True):
         if label in rows:
             rows[label][name] = number(value)
 
 
 def _put_with_interval(
-    rows: dict[str, Row], model: Model, name: str, quantity: Quantity, scale: str
+    rows: dict[str, Json], model: Model, name: str, quantity: Quantity, scale: str
 ) -> None:
     for label, (value, low, high) in zip(
         model.labels, model.evaluate(quantity, scale).T, strict=True
@@ -36,7 +34,7 @@ def _put_with_interval(
             rows[label] |= {name: number(value), f"{name}_interval": bounds(low, high)}
 
 
-def _put_transitions(rows: dict[str, Row], model: Model) -> None:
+def _put_transitions(rows: dict[str, Json], model: Model) -> None:
     source, target, _ = model.chain.transitions
     found = model.evaluate(lambda chain: chain.transitions[2], "logit")
     for start, end, (value, low, high) in zip(source, target, found.T, strict=True):
@@ -44,18 +42,17 @@ def _put_transitions(rows: dict[str, Row], model: Model) -> None:
         row["next"][label], row["next_interval"][label] = float(value), bounds(low, high)
 
 
-def milestone_rows(estimate: Estimate) -> dict[str, Row]:
+def milestone_rows(estimate: Estimate) -> dict[str, Json]:
     """A row for each milestone; what the data do not determine is None."""
     described, model, equilibrium = estimate.described, estimate.model, estimate.equilibrium
     with_intervals = ("lifetime", "committor", "share_from_reactant", "free_energy")
     blank = dict.fromkeys(name + suffix for name in with_intervals for suffix in ("", "_interval"))
-    rows: dict[str, Row] = {}
+    rows: dict[str, Json] = {}
     for label, samples in zip(described.labels, described.samples, strict=True):
-        cost = estimate.costs.get(label)
         rows[label] = {"samples": int(samples), **blank, "next": {}, "next_interval": {}}
         rows[label] |= dict.fromkeys(("effective_samples", "correlation_time", "variance_share"))
-        rows[label]["force_evaluations"] = cost["all"] if cost else None
-        rows[label]["start_force_evaluations"] = cost["starts"] if cost else None
+        cost = estimate.costs.get(label, (None, None))
+        rows[label]["force_evaluations"], rows[label]["start_force_evaluations"] = cost
     _put_transitions(rows, described)
     _put_with_interval(rows, described, "lifetime", lambda c: c.milestone_lifetime, "log")
     _put_with_interval(rows, described, "committor", lambda c: c.committor, "logit")

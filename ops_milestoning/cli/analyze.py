@@ -7,6 +7,7 @@ from typing import Any
 import click
 
 from ..errors import MilestoningError
+from ..hints import Numbers
 from .output import OUTPUT_OPTIONS, check_outputs, show, with_clear_errors
 
 
@@ -19,8 +20,8 @@ def _numbers(text: str | None, option: str) -> list[float] | None:
         raise MilestoningError(f"{option} takes comma-separated numbers, not {text!r}") from None
 
 
-def _levels(text: str | None) -> Any:
-    from ..storage.text import read_points
+def _levels(text: str | None) -> "Numbers | None":
+    from ..readers.text import read_points
 
     if text is not None and len(text) < 200 and Path(text).is_file():
         points = read_points(Path(text))
@@ -55,7 +56,7 @@ def analyze(inputs: tuple[str, ...], as_json: bool, **given: Any) -> None:
     """
     import ops_milestoning
 
-    from ..storage.text import read_points
+    from ..readers.text import read_points
 
     files = {name: given.pop(name) for name in ("report", "plot", "csv")}
     check_outputs(**files)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import click
 
@@ -29,13 +29,13 @@ OUTPUT_OPTIONS = options(
 
 def with_clear_errors(command: Command) -> Command:
     @functools.wraps(command)
-    def guarded(**arguments: Any) -> None:
+    def guarded(**arguments: object) -> None:
         try:
             command(**arguments)
         except BrokenPipeError:
             raise
         except (MilestoningError, OSError) as error:
-            from ..analysis.text import printable
+            from ..views.text import printable
 
             raise click.ClickException(printable(str(error))) from error
         except KeyboardInterrupt:
@@ -48,7 +48,7 @@ def with_clear_errors(command: Command) -> Command:
 
 
 def check_outputs(report: str | None, plot: str | None, csv: str | None) -> None:
-    from ..analysis.export import check_image_name, check_replaceable
+    from ..views.export import check_image_name, check_replaceable
 
     for path in filter(None, (report, csv)):
         check_replaceable(path)
@@ -60,9 +60,9 @@ def show(
     result: "Result", as_json: bool, report: str | None, plot: str | None, csv: str | None
 ) -> None:
     """A result without an MFPT is printed as far as it goes, and then fails."""
-    from ..analysis import text
+    from ..views import text
 
-    click.echo(result.to_json() if as_json else text.full(result))
+    click.echo(result.to_json() if as_json else text.full(result._overview, result.milestones))
     is_partial = result.mfpt is None
     for warning in result.warnings[is_partial:]:
         click.echo(f"Warning: {text.printable(warning)}", err=True)

@@ -3,20 +3,40 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from ..errors import MilestoningError
+from ..hints import Json
 from .output import OUTPUT_OPTIONS, check_outputs, options, show, with_clear_errors
 
-METHODS = ("cm", "lpt", "bi", "exm", "lilpt", "libi", "long-c", "long-r")
+if TYPE_CHECKING:
+    from distributed import Client
+
+    from ..models.setup import Setup
+    from ..study.methods import Method
+
 # Default samples on each milestone, and transitions of a long trajectory.
 DEMOS = {"mueller": (2000, 20), "alanine-dipeptide": (100, 20), "deca-alanine": (400, 5)}
 ALANINE_BUDGET = 8e6
 
+
+class _Methods(click.Choice):
+    """The list of methods needs NumPy, which the first page of help should not wait for."""
+
+    def __init__(self) -> None:
+        self.case_sensitive = False
+
+    @property
+    def choices(self) -> tuple[str, ...]:  # type: ignore[override]
+        from ..study.methods import FLAGS
+
+        return FLAGS
+
+
 RUN_OPTIONS = options(
-    click.option("--method", type=click.Choice(METHODS, False), default="lpt", show_default=True),
+    click.option("--method", type=_Methods(), default="lpt", show_default=True),
     click.option("--samples", type=int, help="Usable trajectories a milestone, or transitions."),
     click.option("--iterations", type=int, help="For exm, lilpt, libi. Default: until settled."),
     click.option(
@@ -33,30 +53,14 @@ RUN_OPTIONS = options(
 )
 
 
-def _method(name: str, threshold: float | None, shots: int | None, as_published: bool) -> Any:
-    import ops_milestoning as ms
+def _method(given: Json) -> "Method":
+    from ..study.methods import method_of_flag
 
-    if threshold is not None and not name.startswith("li"):
-        raise MilestoningError("--threshold applies only to lilpt and libi")
-    if shots is not None and not name.endswith("bi"):
-        raise MilestoningError("--shots applies only to bi and libi")
-    bayes = ms.BI() if shots is None else ms.BI(shots)
-    plain = {
-        "cm": ms.CM(),
-        "lpt": ms.LPT(),
-        "bi": bayes,
-        "long-c": ms.LongC(),
-        "long-r": ms.LongR(),
-    }
-    if name in plain:
-        return plain[name]
-    if name == "exm":
-        return ms.ExM(as_published)
-    return ms.LocalIteration(plain[name[2:]], 0.8 if threshold is None else threshold, as_published)
+    return method_of_flag(*(given[key] for key in ("method", "threshold", "shots", "as_published")))
 
 
 @contextmanager
-def _client(address: str | None) -> Iterator[Any]:
+def _client(address: str | None) -> Iterator["Client | None"]:
     if address is None:
         yield None
         return
@@ -75,24 +79,21 @@ def _client(address: str | None) -> Iterator[Any]:
 
 
 def _simulate(
-    setup: Any, output: str, defaults: tuple[int, int], given: dict[str, Any], **settings: Any
+    setup: "Setup", output: str, defaults: tuple[int, int], given: Json, stride: int | None = None
 ) -> None:
     import ops_milestoning as ms
 
     files = {name: given[name] for name in ("report", "plot", "csv")}
     check_outputs(**files)
-    name, samples = given["method"], given["samples"]
-    method = _method(name, given["threshold"], given["shots"], given["as_published"])
-    is_open_ended = (given["budget"] or given["precision"]) and not isinstance(
-        method, ms.LocalIteration
-    )
+    method, samples = _method(given), given["samples"]
+    is_open_ended = (given["budget"] or given["precision"]) and method is method.first_pass
     if samples is None and not is_open_ended:
-        samples = defaults[name.startswith("long")]
+        samples = defaults[isinstance(method, ms.LongC | ms.LongR)]
     with _client(given["scheduler"]) as client:
         simulation = ms.MilestoningSimulation(
             output, setup.network, setup.engine, setup.snapshot, method, given["seed"],
             starts=setup.starts, workers=given["workers"], executor=client,
-            platform=given["platform"], **settings,
+            platform=given["platform"], stride=stride,
         )  # fmt: skip
         simulation.run(
             samples, **{key: given[key] for key in ("iterations", "budget", "precision")}
@@ -101,20 +102,17 @@ def _simulate(
     from ..simulation.workers import release_local_processes
 
     release_local_processes()
-    show(
-        ms.analyze(output, as_published=given["as_published"], partial=True),
-        given["as_json"],
-        **files,
-    )
+    result = ms.analyze(output, as_published=given["as_published"], partial=True)
+    show(result, given["as_json"], **files)
 
 
 def _demo_setup(
     model: str, friction: float | None, anchors: str | None, integrator: str | None
-) -> Any:
+) -> "Setup":
     from ..models import alanine_dipeptide, deca_alanine, mueller
-    from ..storage.text import read_points
+    from ..readers.text import read_points
 
-    chosen: dict[str, Any] = {} if friction is None else {"friction": friction}
+    chosen: Json = {} if friction is None else {"friction": friction}
     if model == "mueller":
         if anchors is not None:
             chosen["anchors"] = (
@@ -139,13 +137,19 @@ def _demo_setup(
 @RUN_OPTIONS
 @with_clear_errors
 def demo(
-    model: str, friction: Any, anchors: Any, integrator: Any, output: Any, **given: Any
+    model: str,
+    friction: float | None,
+    anchors: str | None,
+    integrator: str | None,
+    output: str | None,
+    **given: Any,
 ) -> None:
     """Run a ready-made study, print its MFPT, and leave a plot beside the output.
 
     The same command on an existing file continues it.
     """
-    from ..analysis.export import check_replaceable
+    from ..study.methods import OnePass
+    from ..views.export import check_replaceable
 
     if output is None:
         chosen = {
@@ -166,7 +170,7 @@ def demo(
             if Path(output).parent.is_dir():
                 click.echo(f"Warning: no plot will be written, since {error}", err=True)
     has_goal = any(given[goal] is not None for goal in ("samples", "budget", "precision"))
-    if model == "alanine-dipeptide" and given["method"] in METHODS[:3] and not has_goal:
+    if model == "alanine-dipeptide" and isinstance(_method(given), OnePass) and not has_goal:
         given["budget"] = ALANINE_BUDGET  # its faces differ too much in cost for even sampling
     _simulate(_demo_setup(model, friction, anchors, integrator), output, DEMOS[model], given)
 
@@ -179,7 +183,7 @@ def demo(
 @click.option("-f", "--init-frame", help="The tag of the initial snapshot or trajectory.")
 @click.option("--temperature", type=float, help="If the engine has none: in K, or kT for toys.")
 @click.option("--spacing", type=int, help="Steps or sweeps between start points.")
-@click.option("--chains", type=int, help="Chains of start points on each milestone (4).")
+@click.option("--chains", type=int, help="Walkers that draw start points on each milestone (4).")
 @click.option("--stride", type=int, help="OpenMM: steps between two looks at the cell (1).")
 @RUN_OPTIONS
 @with_clear_errors

@@ -1,1 +1,1 @@
-"""Running legs and sampling start points, on any back end."""
+"""Back ends, which move states with the user's dynamics."""

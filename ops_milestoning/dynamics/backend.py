@@ -1,20 +1,18 @@
-"""What every back end offers. A back end knows nothing of methods.
+"""What every back end offers. A back end knows neither methods nor samplers.
 
 A state is one row of doubles: positions, velocities and, where there is one, the box.
 """
 
 from abc import ABC, abstractmethod
 from contextlib import AbstractContextManager
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..errors import MilestoningError
 from ..geometry.milestones import Milestones
-from .leg import Restraint
-
-if TYPE_CHECKING:
-    from .sampling import Sampler
+from ..hints import Snapshot
+from ..kinetics.legs import Restraint
 
 
 class Walk(NamedTuple):
@@ -66,10 +64,10 @@ class Backend(ABC):
         self.force_evaluations = 0
 
     @abstractmethod
-    def state_of(self, snapshot: Any) -> np.ndarray: ...
+    def state_of(self, snapshot: Snapshot) -> np.ndarray: ...
 
     @abstractmethod
-    def snapshot_of(self, state: np.ndarray) -> Any: ...
+    def snapshot_of(self, state: np.ndarray) -> Snapshot: ...
 
     @abstractmethod
     def values(self, states: np.ndarray) -> np.ndarray:
@@ -91,16 +89,12 @@ class Backend(ABC):
 
     @abstractmethod
     def walk(self, states: np.ndarray, homes: np.ndarray, goals: np.ndarray, frames: int) -> Walk:
-        """Chain legs for at most ``frames``; a walker stops early at one of its own goals."""
+        """Leg after leg for at most ``frames``; a walker stops early at one of its goals."""
 
     def flipped_isomers(self, states: np.ndarray, initial: np.ndarray) -> dict[str, float]:
         """The parts of a molecule that are another isomer, each with its share of the states."""
         return {}
 
-    def recording(self) -> AbstractContextManager[list[list[Any]]]:
+    def recording(self) -> AbstractContextManager[list[list[Snapshot]]]:
         """While open, the snapshots of each leg are added to the list that it gives."""
         raise NotImplementedError(f"{type(self).__name__} makes no snapshots")
-
-    @abstractmethod
-    def sampler(self, rigid: bool) -> "Sampler":
-        """The best source of start points; one on the surface itself if asked for and possible."""

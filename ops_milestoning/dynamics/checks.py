@@ -1,23 +1,11 @@
 """Checks that come before any expensive work."""
 
-from typing import Any
-
 import numpy as np
 from openmm import unit
 
 from ..errors import MilestoningError
+from ..hints import Snapshot
 from .backend import Backend
-from .methods import Method
-
-
-def check_method(backend: Backend, method: Method) -> list[str]:
-    """Refuse dynamics that cannot be reversed soundly; returns the doubts that remain."""
-    if backend.irreversible and method.first_pass.needs_reversal:
-        raise MilestoningError(
-            f"this method runs trajectories backwards, but {backend.irreversible}. Use "
-            "LangevinMiddleIntegrator or a symmetric splitting, or a forward method such as ExM"
-        )
-    return list(backend.cautions)
 
 
 def _check_units(backend: Backend, values: np.ndarray) -> None:
@@ -36,7 +24,7 @@ def _check_units(backend: Backend, values: np.ndarray) -> None:
             )
 
 
-def check_start(backend: Backend, snapshot: Any) -> np.ndarray:
+def check_start(backend: Backend, snapshot: Snapshot) -> np.ndarray:
     """The CVs evaluate, agree with the back end's own reading, and fit the milestones' units."""
     milestones = backend.milestones
     state = backend.state_of(snapshot)

@@ -1,12 +1,11 @@
 """Which back end runs a study."""
 
-from typing import Any
-
 import openpathsampling as paths
 
 from ..errors import MilestoningError
 from ..geometry.milestones import Milestones
 from ..geometry.units import thermal_energy
+from ..hints import Engine, Number, Snapshot
 from .backend import Backend
 from .engine_backend import EngineBackend
 from .molecular.backend import OpenMMBackend
@@ -16,9 +15,9 @@ from .toy.model import NotCompilableError
 
 def choose_backend(
     milestones: Milestones,
-    engine: Any,
-    template: Any,
-    temperature: Any = None,
+    engine: Engine,
+    template: Snapshot,
+    temperature: "Number | None" = None,
     stride: int | None = None,
     platform: str | None = None,
     fast: bool = True,

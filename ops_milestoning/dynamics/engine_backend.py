@@ -1,7 +1,6 @@
 """The back end that drives any OPS engine, with any CV, one snapshot at a time."""
 
 import random
-from typing import Any
 
 import numpy as np
 import openpathsampling as paths
@@ -10,8 +9,8 @@ from openmm import unit
 from ..errors import MilestoningError
 from ..geometry.milestones import Milestones
 from ..geometry.units import plain
-from .constrained import SurfaceSampler
-from .sampling import Sampler
+from ..hints import Engine, Snapshot
+from .generators import generators_kept, generators_of
 from .snapshots import SnapshotCodec
 from .stepping import SteppingBackend
 from .toy.engines import INERTIAL_INTEGRATORS, masses_of, thermostat_kt
@@ -21,7 +20,12 @@ class EngineBackend(SteppingBackend):
     """Calls ``generate_next_frame`` itself, so the engine's ``n_frames_max`` cuts nothing short."""
 
     def __init__(
-        self, milestones: Milestones, engine: Any, template: Any, kt: float | None, reason: str
+        self,
+        milestones: Milestones,
+        engine: Engine,
+        template: Snapshot,
+        kt: float | None,
+        reason: str,
     ) -> None:
         super().__init__(milestones)
         self.engine, self.template = engine, template
@@ -32,17 +36,15 @@ class EngineBackend(SteppingBackend):
         self.time_unit = "frames" if timestep is None else None
         if unit.is_quantity(timestep):
             self.time_unit = "ps"
-        self._is_stock_toy = (
+        self.is_stock_toy = (
             type(engine) is paths.engines.toy.Engine and type(engine.integ) in INERTIAL_INTEGRATORS
         )
         self._given_kt = kt
         self.kt = thermostat_kt(engine) or kt
         self._current = template
-        self._prepare()
-
-    def _prepare(self) -> None:
         self.codec = SnapshotCodec(self.template, self.engine)
-        self.deterministic = self._repeats_itself()
+        with generators_kept(engine):
+            self.deterministic = self._repeats_itself()
         if self.deterministic and self._given_kt is None:
             raise MilestoningError(
                 "this engine's dynamics is deterministic, so it cannot sample start points by "
@@ -62,21 +64,20 @@ class EngineBackend(SteppingBackend):
         np.random.seed(self.rng.integers(2**32, size=4))
         random.seed(int(self.rng.integers(2**63)))
         # Copies of an engine with a generator of its own would all replay the same noise.
-        for owner in (self.engine, *self.engine.options.values()):
-            for value in getattr(owner, "__dict__", {}).values():
-                fresh = int(self.rng.integers(2**32)) if _is_generator(value) else None
-                if isinstance(value, np.random.Generator):
-                    value.bit_generator.state = type(value.bit_generator)(fresh).state
-                elif fresh is not None:
-                    value.seed(fresh)
+        for generator in generators_of(self.engine):
+            fresh = int(self.rng.integers(2**32))
+            if isinstance(generator, np.random.Generator):
+                generator.bit_generator.state = type(generator.bit_generator)(fresh).state
+            else:
+                generator.seed(fresh)
 
-    def state_of(self, snapshot: Any) -> np.ndarray:
+    def state_of(self, snapshot: Snapshot) -> np.ndarray:
         return self.codec.pack(snapshot)
 
-    def snapshot_of(self, state: np.ndarray) -> Any:
+    def snapshot_of(self, state: np.ndarray) -> Snapshot:
         return self.codec.unpack(state)
 
-    def _states_of(self, snapshots: list[Any], like: np.ndarray) -> np.ndarray:
+    def _states_of(self, snapshots: list[Snapshot], like: np.ndarray) -> np.ndarray:
         states = like.copy()
         for index, snapshot in enumerate(snapshots):
             states[index] = self.state_of(snapshot)
@@ -90,7 +91,7 @@ class EngineBackend(SteppingBackend):
         return self._states_of([self.snapshot_of(state).reversed for state in states], states)
 
     def thermalise(self, state: np.ndarray) -> np.ndarray | None:
-        if self.kt is None or not (self._is_stock_toy or self._given_kt):
+        if self.kt is None or not (self.is_stock_toy or self._given_kt):
             return None
         snapshot = self.snapshot_of(state)
         if isinstance(self.engine, paths.engines.toy.Engine):
@@ -117,16 +118,9 @@ class EngineBackend(SteppingBackend):
                 return np.full(len(self.milestones.cvs), np.nan)
             return self.milestones.values(self._current)
 
-    def current_snapshot(self) -> Any:
+    def current_snapshot(self) -> Snapshot:
         return self._current
 
     def unload(self) -> np.ndarray:
         self.engine.stop(paths.Trajectory([self._current]))
         return self.state_of(self._current)
-
-    def sampler(self, rigid: bool) -> Sampler:
-        return SurfaceSampler(self) if rigid and self._is_stock_toy else super().sampler(rigid)
-
-
-def _is_generator(value: Any) -> bool:
-    return isinstance(value, (np.random.Generator, np.random.RandomState, random.Random))

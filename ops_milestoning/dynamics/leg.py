@@ -4,41 +4,13 @@ Every back end only moves frames and notices changes of cell; it then calls thes
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from ..compiling import compiled
 from ..geometry.cells import Cells, gap, locate, next_cell, overshoot, squared_distance
-from ..kinetics.legs import (
-    APPROACH,
-    ARRIVED,
-    CROSSINGS,
-    FIRST_CROSSING,
-    FRAMES,
-    FROM_CELL,
-    LAST_CROSSING,
-    OUTCOME,
-    RECROSSED,
-    RESIDENCE,
-    SKIPS,
-    SLOWNESS,
-    TO_CELL,
-    UNFINISHED,
-)
-
-
-class Restraint(NamedTuple):
-    """A milestone with its restraint, ``W/kT = (gap - offset)^2 / (2 width^2)`` in its cells."""
-
-    low: int
-    high: int
-    width: float
-    offset: float = 0.0
-
-    @property
-    def face(self) -> tuple[int, int]:
-        return self.low, self.high
+from ..kinetics import legs as col
+from ..kinetics.legs import Restraint
 
 
 @compiled
@@ -78,21 +50,21 @@ def note_change(
     A frame that jumps over cells crosses each face on the straight line between its ends.
     """
     if next_cell(cells, cell, last, before, after) != last:
-        leg[SKIPS] += 1
-    while cell != last and leg[OUTCOME] == UNFINISHED:
+        leg[col.SKIPS] += 1
+    while cell != last and leg[col.OUTCOME] == col.UNFINISHED:
         following = next_cell(cells, cell, last, before, after)
-        leg[FROM_CELL], leg[TO_CELL] = cell, following
+        leg[col.FROM_CELL], leg[col.TO_CELL] = cell, following
         if following != home.low and following != home.high:
-            leg[OUTCOME] = ARRIVED
+            leg[col.OUTCOME] = col.ARRIVED
         else:
-            if leg[CROSSINGS] == 0:
-                leg[FIRST_CROSSING], leg[APPROACH] = leg[FRAMES], leg[RESIDENCE]
-            leg[CROSSINGS] += 1
-            leg[LAST_CROSSING] = leg[FRAMES]
+            if leg[col.CROSSINGS] == 0:
+                leg[col.FIRST_CROSSING], leg[col.APPROACH] = leg[col.FRAMES], leg[col.RESIDENCE]
+            leg[col.CROSSINGS] += 1
+            leg[col.LAST_CROSSING] = leg[col.FRAMES]
             moved = gap(cells, home.low, home.high, after) - gap(cells, home.low, home.high, before)
-            leg[SLOWNESS] += 1 / abs(moved)
+            leg[col.SLOWNESS] += 1 / abs(moved)
             if until_recrossing:
-                leg[OUTCOME] = RECROSSED
+                leg[col.OUTCOME] = col.RECROSSED
         cell = following
 
 
@@ -129,7 +101,7 @@ def note_arrivals(
     after: np.ndarray,
     arrivals: np.ndarray,
 ) -> tuple[int, bool]:
-    """Chain legs: write each new milestone of this frame to ``arrivals`` and make it ``home``.
+    """From leg to leg: write each new milestone of this frame to ``arrivals`` and make it ``home``.
 
     Returns how many there were, and whether one of them is among the ``goals``.
     """

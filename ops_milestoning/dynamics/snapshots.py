@@ -1,13 +1,12 @@
 """OPS snapshots as rows of doubles, and back."""
 
-from typing import Any
-
 import numpy as np
 import openpathsampling as paths
 from openmm import unit
 
 from ..errors import MilestoningError
 from ..geometry.units import plain
+from ..hints import Engine, Snapshot
 
 _ORDER = ("coordinates", "velocities", "box_vectors")
 
@@ -15,7 +14,7 @@ _ORDER = ("coordinates", "velocities", "box_vectors")
 class SnapshotCodec:
     """Packs a snapshot's arrays in a fixed order: coordinates, velocities, box, any others."""
 
-    def __init__(self, template: Any, engine: Any) -> None:
+    def __init__(self, template: Snapshot, engine: Engine) -> None:
         self.template, self.engine = template, engine
         self._is_openmm = isinstance(template, paths.engines.openmm.Snapshot)
         names = set(_ORDER if self._is_openmm else template.__features__.variables) - {"engine"}
@@ -34,10 +33,10 @@ class SnapshotCodec:
         }
         self._ends = np.cumsum([int(np.prod(shape)) for shape in self._shapes.values()])
 
-    def pack(self, snapshot: Any) -> np.ndarray:
+    def pack(self, snapshot: Snapshot) -> np.ndarray:
         return np.concatenate([plain(getattr(snapshot, name)).ravel() for name in self._shapes])
 
-    def unpack(self, state: np.ndarray) -> Any:
+    def unpack(self, state: np.ndarray) -> Snapshot:
         fields, start = {}, 0
         for (name, shape), end in zip(self._shapes.items(), self._ends, strict=True):
             array, start = state[start:end].reshape(shape).copy(), end

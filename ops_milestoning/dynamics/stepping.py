@@ -3,17 +3,16 @@
 from abc import abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..geometry.cells import locate
+from ..hints import Snapshot
 from ..kinetics.labels import label_of
-from ..kinetics.legs import FRAMES, LEG_COLUMNS, OUTCOME, RESIDENCE, UNFINISHED
+from ..kinetics.legs import FRAMES, LEG_COLUMNS, OUTCOME, RESIDENCE, UNFINISHED, Restraint
 from .backend import Backend, Walk, not_finite
-from .leg import FRAME, WALKER, Restraint, bias, note_arrivals, note_change, open_leg
-from .sampling import Sampler
-from .stretches import StretchSampler
+from .leg import FRAME, WALKER, bias, note_arrivals, note_change, open_leg
 
 
 class Stay(NamedTuple):
@@ -28,10 +27,10 @@ class Stay(NamedTuple):
 class SteppingBackend(Backend):
     """A subclass loads a state and makes frames; this class makes legs of them."""
 
-    _recorded: list[list[Any]] | None = None
+    _recorded: list[list[Snapshot]] | None = None
 
     @contextmanager
-    def recording(self) -> Iterator[list[list[Any]]]:
+    def recording(self) -> Iterator[list[list[Snapshot]]]:
         self._recorded = []
         try:
             yield self._recorded
@@ -39,7 +38,7 @@ class SteppingBackend(Backend):
             self._recorded = None
 
     @abstractmethod
-    def current_snapshot(self) -> Any: ...
+    def current_snapshot(self) -> Snapshot: ...
 
     @abstractmethod
     def load(self, state: np.ndarray) -> np.ndarray:
@@ -74,7 +73,7 @@ class SteppingBackend(Backend):
     def run_legs(
         self, states: np.ndarray, home: Restraint, max_frames: int, until_recrossing: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
-        legs, ends = np.zeros((len(states), len(LEG_COLUMNS))), states.copy()
+        legs, ends = np.zeros((len(states), LEG_COLUMNS)), states.copy()
         for index, leg in enumerate(legs):
             values = self.load(states[index])
             if self._recorded is not None:
@@ -112,6 +111,3 @@ class SteppingBackend(Backend):
                 arrivals.append(scratch[:count].copy())
             states[walker] = self.unload()
         return Walk(states, homes, clocks, np.concatenate(arrivals))
-
-    def sampler(self, rigid: bool) -> Sampler:
-        return StretchSampler(self)

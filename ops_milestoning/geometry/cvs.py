@@ -2,25 +2,26 @@
 
 import hashlib
 import json
-from typing import Any
 
 import numpy as np
 import openpathsampling as paths
 from openpathsampling.netcdfplus import chaindict
+
+from ..hints import Json, Snapshot
 
 
 class DataCV(paths.CollectiveVariable):
     """A CV that its constructor's plain arguments define in full."""
 
     period: float | None = None
-    _post: Any
+    _post: chaindict.ChainDict
 
-    def __init__(self, name: str, **arguments: Any) -> None:
+    def __init__(self, name: str, **arguments: object) -> None:
         super().__init__(name, cv_time_reversible=True)
         self._arguments = arguments
         self._post = self._post > chaindict.Function(self.measure, False, False)
 
-    def measure(self, snapshot: Any) -> float:
+    def measure(self, snapshot: Snapshot) -> float:
         """The value on one snapshot, without OPS's caches."""
         raise NotImplementedError
 
@@ -39,11 +40,11 @@ class DataCV(paths.CollectiveVariable):
 
     __hash__ = paths.CollectiveVariable.__hash__
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Json:
         return {"name": self.name, **self._arguments}
 
     @classmethod
-    def from_dict(cls, dct: dict[str, Any]) -> "DataCV":
+    def from_dict(cls, dct: Json) -> "DataCV":
         return cls(**dct)
 
 
@@ -62,5 +63,5 @@ class PositionCV(DataCV):
         super().__init__(name, axis=int(axis))
         self.axis = int(axis)
 
-    def measure(self, snapshot: Any) -> float:
+    def measure(self, snapshot: Snapshot) -> float:
         return np.asarray(snapshot.xyz)[0, self.axis]

@@ -3,13 +3,13 @@
 import itertools
 import json
 from collections.abc import Sequence
-from typing import Any
 
 import networkx
 import numpy as np
 import openpathsampling as paths
 
 from ..errors import MilestoningError
+from ..hints import CV, Json, Number, Numbers, Snapshot
 from ..kinetics.labels import Face, face_of
 from .cells import locate
 from .partition import Partition
@@ -22,7 +22,7 @@ class Milestones(paths.Volume):
     As a volume it holds every snapshot. `cell` gives the volume of one cell.
     """
 
-    def __init__(self, cvs: Sequence[Any], partition: Partition) -> None:
+    def __init__(self, cvs: Sequence[CV], partition: Partition) -> None:
         super().__init__()
         self.cvs = list(cvs)
         self.partition = partition
@@ -32,7 +32,7 @@ class Milestones(paths.Volume):
         """The milestones between direct neighbours. A run may discover more."""
         return self.partition.labels
 
-    def values(self, snapshot: Any) -> np.ndarray:
+    def values(self, snapshot: Snapshot) -> np.ndarray:
         """The CVs of a snapshot, each divided by its scale."""
         values = np.empty(len(self.cvs))
         for axis, cv in enumerate(self.cvs):
@@ -47,7 +47,7 @@ class Milestones(paths.Volume):
             values[axis] = value
         return values / self.partition.scales
 
-    def cell_index(self, snapshot: Any) -> int:
+    def cell_index(self, snapshot: Snapshot) -> int:
         """The number of the cell that holds a snapshot."""
         values = self.values(snapshot)
         if not np.isfinite(values).all():
@@ -59,13 +59,13 @@ class Milestones(paths.Volume):
         return MilestoneCell(self, index)
 
     def backbone(self, cells: Sequence[int], ends: Sequence[Face]) -> list[Face]:
-        """The milestones to sample first: the chain, or routes from ``cells[0]`` to the rest."""
+        """The milestones to sample first: all in a row, or routes from ``cells[0]`` to the rest."""
         faces = self.partition.direct_faces
-        chain = list(itertools.pairwise(range(self.partition.n_cells)))
+        in_a_row = list(itertools.pairwise(range(self.partition.n_cells)))
         if self.partition.are_levels:
             return list(faces)
-        if set(chain) <= set(faces):
-            return sorted({*chain, *ends})
+        if set(in_a_row) <= set(faces):
+            return sorted({*in_a_row, *ends})
         graph = networkx.Graph()
         graph.add_weighted_edges_from((*f, self.partition.distances[f] ** 2) for f in faces)
         routes = networkx.single_source_dijkstra_path(graph, cells[0])
@@ -73,7 +73,7 @@ class Milestones(paths.Volume):
         steps = {face_of(*step) for goal in goals for step in itertools.pairwise(routes[goal])}
         return sorted({*steps, *ends})
 
-    def __call__(self, snapshot: Any) -> bool:
+    def __call__(self, snapshot: Snapshot) -> bool:
         return True
 
     def __str__(self) -> str:
@@ -82,7 +82,7 @@ class Milestones(paths.Volume):
         return f"{type(self).__name__}({cvs}, {json.dumps(self.partition.describe())})"
 
 
-def evaluate(cv: Any, snapshot: Any) -> Any:
+def evaluate(cv: CV, snapshot: Snapshot) -> Numbers:
     """Skip the caches where we can: they cost more than a step, and SimStore's never shrinks."""
     if hasattr(cv, "measure"):
         return cv.measure(snapshot)
@@ -91,14 +91,14 @@ def evaluate(cv: Any, snapshot: Any) -> Any:
     return cv(snapshot)
 
 
-def _check_cv(cv: Any) -> None:
+def _check_cv(cv: CV) -> None:
     if not (callable(cv) and hasattr(cv, "name")):
         raise MilestoningError(
             f"{cv!r} is not an OPS collective variable; wrap a function in paths.FunctionCV"
         )
 
 
-def _period_of(cv: Any, period: Any) -> float | None:
+def _period_of(cv: CV, period: "Number | None") -> float | None:
     if period is None:
         own = getattr(cv, "period", None)
         if own is None and getattr(cv, "is_periodic", False):
@@ -124,14 +124,16 @@ class LevelMilestones(Milestones):
         The CV's period. Our dihedral CV knows its own.
     """
 
-    def __init__(self, cv: Any, levels: Any, period: Any = None) -> None:
+    def __init__(self, cv: CV, levels: Numbers, period: "Number | None" = None) -> None:
         _check_cv(cv)
         check_unit(levels, getattr(cv, "unit", None), f"a level of {cv.name!r}")
         levels = list(levels) if isinstance(levels, range) else levels
         super().__init__([cv], Partition.from_levels(plain(levels), _period_of(cv, period)))
 
     @classmethod
-    def from_interfaces(cls, interfaces: Any, extra_levels: Any = ()) -> "LevelMilestones":
+    def from_interfaces(
+        cls, interfaces: paths.InterfaceSet, extra_levels: Numbers = ()
+    ) -> "LevelMilestones":
         """Milestones at the interfaces of an OPS interface set.
 
         ``extra_levels`` adds, for instance, the edge of the product state.
@@ -144,7 +146,7 @@ class LevelMilestones(Milestones):
         levels = np.unique(np.append(plain(list(interfaces.lambdas)), plain(extra_levels)))
         return cls(interfaces.cv, levels, period)
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Json:
         levels, period = self.partition.points[:, 0].tolist(), float(self.partition.periods[0])
         return {"cv": self.cvs[0], "levels": levels, "period": period}
 
@@ -165,7 +167,11 @@ class VoronoiMilestones(Milestones):
     """
 
     def __init__(
-        self, cvs: Sequence[Any], anchors: Any, periods: Any = None, scales: Any = None
+        self,
+        cvs: Sequence[CV],
+        anchors: Numbers,
+        periods: "Sequence[Number | None] | None" = None,
+        scales: "Numbers | None" = None,
     ) -> None:
         cvs = list(cvs) if isinstance(cvs, (list, tuple)) else [cvs]
         for cv in cvs:
@@ -185,7 +191,7 @@ class VoronoiMilestones(Milestones):
         scales = None if scales is None else plain(scales)
         super().__init__(cvs, Partition.from_anchors(plain(anchors), periods, scales))
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Json:
         return {"cvs": self.cvs, **self.partition.describe()}
 
 
@@ -201,7 +207,7 @@ class MilestoneCell(paths.Volume):
         self.milestones = milestones
         self.index = int(index)
 
-    def __call__(self, snapshot: Any) -> bool:
+    def __call__(self, snapshot: Snapshot) -> bool:
         return self.milestones.cell_index(snapshot) == self.index
 
     def __str__(self) -> str:

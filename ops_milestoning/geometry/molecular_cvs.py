@@ -2,18 +2,21 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import mdtraj
 import numpy as np
 import openmm
-from openmm import unit
+import openpathsampling as paths
+from openmm import app, unit
 
 from ..errors import MilestoningError
+from ..hints import Numbers, Snapshot
 from .cvs import DataCV
 from .units import plain
 
 Atoms = int | str | Sequence[int]
+Topology: TypeAlias = "paths.engines.MDTrajTopology | mdtraj.Topology | app.Topology | None"
 
 
 def _mdtraj_topology(topology: Any) -> mdtraj.Topology:
@@ -24,7 +27,7 @@ def _mdtraj_topology(topology: Any) -> mdtraj.Topology:
     return mdtraj.Topology.from_openmm(topology)
 
 
-def _select(atoms: Atoms, topology: Any) -> list[int]:
+def _select(atoms: Atoms, topology: Topology) -> list[int]:
     if isinstance(atoms, str):
         if topology is None:
             raise MilestoningError(f"the selection {atoms!r} needs a topology")
@@ -60,7 +63,7 @@ def _made_whole(positions: np.ndarray, box: np.ndarray | None) -> np.ndarray:
 class MolecularCV(DataCV):
     """A CV that OpenMM can evaluate."""
 
-    unit: Any = None
+    unit: "openmm.unit.Unit | None" = None
     atoms: Sequence[int] = ()
 
     def force(self, system: openmm.System) -> openmm.Force:
@@ -77,7 +80,7 @@ class MolecularCV(DataCV):
                 f"CV {self.name!r} uses atom {max(self.atoms)}, but the system has {count} atoms"
             )
 
-    def measure(self, snapshot: Any) -> float:
+    def measure(self, snapshot: Snapshot) -> float:
         positions = np.asarray(snapshot.xyz, dtype=float)
         self.check_atoms(len(positions))
         box = None if snapshot.box_vectors is None else plain(snapshot.box_vectors)
@@ -99,8 +102,8 @@ class _GroupCV(MolecularCV):
         self,
         name: str,
         groups: Sequence[Atoms],
-        topology: Any = None,
-        weights: Any = None,
+        topology: Topology = None,
+        weights: str | Sequence[Sequence[float]] | None = None,
         periodic: bool = True,
     ) -> None:
         if isinstance(groups, str):
@@ -212,7 +215,13 @@ class RMSDCV(MolecularCV):
 
     unit = unit.nanometer
 
-    def __init__(self, name: str, reference: Any, atoms: Atoms, topology: Any = None) -> None:
+    def __init__(
+        self,
+        name: str,
+        reference: "Snapshot | mdtraj.Trajectory | Numbers",
+        atoms: Atoms,
+        topology: Topology = None,
+    ) -> None:
         self.atoms = _select(atoms, topology)
         positions = plain(getattr(reference, "xyz", reference))
         positions = positions[0] if positions.ndim == 3 else positions
@@ -252,17 +261,17 @@ class ForceCV(MolecularCV):
         The CV's period, if it has one.
     """
 
-    def __init__(self, name: str, force: Any, period: float | None = None) -> None:
+    def __init__(self, name: str, force: openmm.Force | str, period: float | None = None) -> None:
         self._xml = force if isinstance(force, str) else openmm.XmlSerializer.serialize(force)
         self.period = None if period is None else float(plain(period))
         self._context: openmm.Context | None = None
-        self._masses: list[Any] = []
+        self._masses: list[unit.Quantity] = []
         super().__init__(name, force=self._xml, period=self.period)
 
     def force(self, system: openmm.System) -> openmm.Force:
         return openmm.XmlSerializer.deserialize(self._xml)
 
-    def measure(self, snapshot: Any) -> float:
+    def measure(self, snapshot: Snapshot) -> float:
         # A force may take its weights from the masses, as centroid forces do.
         system = getattr(snapshot.engine, "system", None)
         if self._context is None and system is not None:

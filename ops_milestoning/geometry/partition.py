@@ -1,16 +1,20 @@
 """Levels and Voronoi cells as plain data: checks, neighbours and sizes. No OPS objects."""
 
 import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy.optimize import linprog
 
 from ..errors import MilestoningError
+from ..hints import Json, Numbers
 from ..kinetics.labels import Face, face_of, label_of, parse_label
 from .cells import Cells, anchor_distance, locate, wrap
+
+_wrap = wrap.py_func  # type: ignore[attr-defined]
+Periods = Sequence[float | None] | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +27,7 @@ class Partition:
     are_levels: bool
 
     @classmethod
-    def from_levels(cls, levels: Any, period: float | None = None) -> "Partition":
+    def from_levels(cls, levels: Numbers, period: float | None = None) -> "Partition":
         values = _finite(levels, "levels")
         least = 2 if period is None else 3
         if values.ndim != 1 or len(values) < least:
@@ -44,7 +48,9 @@ class Partition:
         return cls(values[:, None], periods, np.ones(1), True)
 
     @classmethod
-    def from_anchors(cls, anchors: Any, periods: Any = None, scales: Any = None) -> "Partition":
+    def from_anchors(
+        cls, anchors: Numbers, periods: Periods = None, scales: "Numbers | None" = None
+    ) -> "Partition":
         points = _finite(anchors, "anchors")
         points = points[:, None] if points.ndim == 1 else points
         if points.ndim != 2 or len(points) < 3:
@@ -63,7 +69,7 @@ class Partition:
             raise MilestoningError(f"anchors {first} and {second} are duplicates")
         return partition
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> Json:
         return {
             "levels" if self.are_levels else "anchors": self.points.tolist(),
             "periods": self.periods.tolist(),
@@ -84,13 +90,13 @@ class Partition:
         """Scaled distances between anchors; infinite from an anchor to itself."""
         squared = np.zeros((len(self.points),) * 2)
         for column, period in zip(self.cells.points.T, self.cells.periods, strict=True):
-            squared += wrap.py_func(column[:, None] - column, period) ** 2
+            squared += _wrap(column[:, None] - column, period) ** 2
         np.fill_diagonal(squared, np.inf)
         return np.sqrt(squared)
 
     def offset(self, origin: np.ndarray, target: np.ndarray) -> np.ndarray:
         """The shortest scaled vector between two points."""
-        return np.array(list(map(wrap.py_func, target - origin, self.cells.periods)))
+        return np.array(list(map(_wrap, target - origin, self.cells.periods)))
 
     def spacing(self, face: Face) -> float:
         """The size of the smaller of a face's two cells, in scaled units."""
@@ -160,7 +166,7 @@ class Partition:
         return [label_of(face) for face in self.direct_faces]
 
 
-def _finite(values: Any, what: str) -> np.ndarray:
+def _finite(values: object, what: str) -> np.ndarray:
     try:
         array = np.array(values, dtype=float)
     except (TypeError, ValueError):
@@ -170,7 +176,7 @@ def _finite(values: Any, what: str) -> np.ndarray:
     return array
 
 
-def _periods(periods: Any, width: int) -> np.ndarray:
+def _periods(periods: Periods, width: int) -> np.ndarray:
     if periods is None:
         return np.zeros(width)
     values = _finite([0 if period is None else period for period in periods], "periods")

@@ -1,17 +1,17 @@
 """Voronoi faces that fall into pieces, because their cells meet on both sides of a periodic CV."""
 
 from collections import defaultdict
-from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
 
+from ..hints import Json
 from ..kinetics.labels import label_of
 
 _PROBES, _FEWEST_PROBES, _LEAST_SHARE = 50_000, 20, 0.1
 
 
-def split_faces(description: dict[str, Any]) -> list[str]:
+def split_faces(description: Json) -> list[str]:
     """Those whose second piece is sizeable, for the cells that `Partition.describe` gives.
 
     Each probe lies beside the face of its two nearest anchors, and shows which images they are.

@@ -2,7 +2,6 @@
 
 import itertools
 import logging
-from typing import Any
 
 import numpy as np
 import openpathsampling as paths
@@ -15,7 +14,7 @@ from .milestones import MilestoneCell, Milestones
 logger = logging.getLogger(__name__)
 
 
-def _holds(volume: Any, milestones: Milestones, point: np.ndarray) -> bool:
+def _holds(volume: paths.Volume, milestones: Milestones, point: np.ndarray) -> bool:
     """Whether a volume holds a point of CV space, found without a snapshot."""
     if isinstance(volume, paths.volume.VolumeCombination):
         parts = (_holds(part, milestones, point) for part in (volume.volume1, volume.volume2))
@@ -39,7 +38,7 @@ def _holds(volume: Any, milestones: Milestones, point: np.ndarray) -> bool:
     )
 
 
-def _cells_between_levels(volume: Any, milestones: Milestones) -> list[bool]:
+def _cells_between_levels(volume: paths.Volume, milestones: Milestones) -> list[bool]:
     levels, period = milestones.partition.points[:, 0], milestones.partition.periods[0]
     span = levels[-1] - levels[0]
     edges = [levels[-1] - period, *levels] if period else [levels[0] - span, *levels]
@@ -61,7 +60,7 @@ def _cells_between_levels(volume: Any, milestones: Milestones) -> list[bool]:
     return inside
 
 
-def bounding_labels(volume: Any, milestones: Milestones) -> list[str]:
+def bounding_labels(volume: paths.Volume, milestones: Milestones) -> list[str]:
     """Labels of the milestones between the cells inside a volume and those outside it."""
     partition = milestones.partition
     if partition.are_levels:

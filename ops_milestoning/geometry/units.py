@@ -6,6 +6,7 @@ import numpy as np
 from openmm import unit
 
 from ..errors import MilestoningError
+from ..hints import Number
 
 
 def plain(value: Any) -> np.ndarray:
@@ -33,3 +34,8 @@ def thermal_energy(temperature: Any) -> float:
         temperature = temperature * unit.MOLAR_GAS_CONSTANT_R
     check_unit(temperature, unit.kilojoule_per_mole, "the temperature")
     return float(plain(temperature))
+
+
+def check_positive(value: "Number | None", what: str) -> None:
+    if value is not None and not 0 < float(plain(value)) < float("inf"):
+        raise MilestoningError(f"{what} must be positive and finite, not {value}")

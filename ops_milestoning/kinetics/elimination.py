@@ -48,14 +48,14 @@ def _cheap_independent_states(
 ) -> np.ndarray:
     size = len(alive)
     fill = np.bincount(source, minlength=size) * np.bincount(target, minlength=size)
-    links = graph(source, target, size)
-    links = (links + links.T).tocsr()
+    touch = graph(source, target, size)
+    touch = (touch + touch.T).tocsr()
     free = alive & (fill <= max(np.median(fill[alive]), 4))
     gone = np.zeros(size, bool)
     for state in np.flatnonzero(free)[np.argsort(fill[free], kind="stable")]:
         if free[state]:
             gone[state] = True
-            free[links.indices[links.indptr[state] : links.indptr[state + 1]]] = False
+            free[touch.indices[touch.indptr[state] : touch.indptr[state + 1]]] = False
     return gone
 
 
@@ -79,16 +79,16 @@ def _plan_round(
     return step, codes // size, codes % size
 
 
-def _dense_inverse(links: np.ndarray, exits: np.ndarray) -> np.ndarray:
-    """Expected visits, for ``links[replicate, from, to]`` and ``exits[replicate, from, 1]``."""
-    half = links.shape[1] // 2
+def _dense_inverse(moves: np.ndarray, exits: np.ndarray) -> np.ndarray:
+    """Expected visits, for ``moves[replicate, from, to]`` and ``exits[replicate, from, 1]``."""
+    half = moves.shape[1] // 2
     if half == 0:
-        return 1 / exits if links.shape[1] else links
-    across, back = links[:, :half, half:], links[:, half:, :half]
-    first = _dense_inverse(links[:, :half, :half], exits[:, :half] + across.sum(2, keepdims=True))
+        return 1 / exits if moves.shape[1] else moves
+    across, back = moves[:, :half, half:], moves[:, half:, :half]
+    first = _dense_inverse(moves[:, :half, :half], exits[:, :half] + across.sum(2, keepdims=True))
     leaving, entering = first @ across, back @ first
     second = _dense_inverse(
-        links[:, half:, half:] + back @ leaving, exits[:, half:] + entering @ exits[:, :half]
+        moves[:, half:, half:] + back @ leaving, exits[:, half:] + entering @ exits[:, :half]
     )
     upper, lower = leaving @ second, second @ entering
     return np.block([[first + upper @ entering, upper], [lower, second]])
@@ -145,9 +145,9 @@ class Factors:
             exits = exits + step.by_source_in @ (entering * exits[step.target[step.inward]])
             detours = entering[step.pairs[0]] * leaving[step.pairs[1]]
             values = step.merge @ np.concatenate([values[step.carried], detours])
-        links = np.zeros((values.shape[1], len(order.core), len(order.core)), values.dtype)
-        links[:, order.core_entries[0], order.core_entries[1]] = values.T
-        self._inverse = _dense_inverse(links, exits[order.core].T[:, :, None])
+        moves = np.zeros((values.shape[1], len(order.core), len(order.core)), values.dtype)
+        moves[:, order.core_entries[0], order.core_entries[1]] = values.T
+        self._inverse = _dense_inverse(moves, exits[order.core].T[:, :, None])
 
     def _solve_core(self, inverse: np.ndarray, known: np.ndarray) -> np.ndarray:
         result = np.zeros_like(known)

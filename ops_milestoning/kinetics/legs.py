@@ -8,46 +8,44 @@ from typing import NamedTuple
 
 import numpy as np
 
-LEG_COLUMNS = (
-    "sample",  # row of the start table
-    "backward",  # 1 if the velocities were reversed
-    "frames",
-    "outcome",
-    "from_cell",  # the last change of cell; the next milestone if the leg arrived
-    "to_cell",
-    "crossings",  # of the home milestone
-    "first_crossing",
-    "last_crossing",
-    "residence",  # sum of exp(-W/kT) over all frames but the last
-    "approach",  # the part of that sum before the first crossing
-    "slowness",  # sum over crossings of 1 / |normal displacement in one frame|
-    "skips",  # frames that jumped over a cell
-)
-(
-    SAMPLE,
-    BACKWARD,
-    FRAMES,
-    OUTCOME,
-    FROM_CELL,
-    TO_CELL,
-    CROSSINGS,
-    FIRST_CROSSING,
-    LAST_CROSSING,
-    RESIDENCE,
-    APPROACH,
-    SLOWNESS,
-    SKIPS,
-) = range(len(LEG_COLUMNS))
+SAMPLE = 0  # row of the start table
+BACKWARD = 1  # 1 if the velocities were reversed
+FRAMES, OUTCOME = 2, 3
+FROM_CELL, TO_CELL = 4, 5  # the last change of cell; the next milestone if the leg arrived
+CROSSINGS, FIRST_CROSSING, LAST_CROSSING = 6, 7, 8  # of the home milestone
+RESIDENCE = 9  # sum of exp(-W/kT) over all frames but the last
+APPROACH = 10  # the part of that sum before the first crossing
+SLOWNESS = 11  # sum over crossings of 1 / |normal displacement in one frame|
+SKIPS = 12  # frames that jumped over a cell
+LEG_COLUMNS = 13
 
 UNFINISHED, ARRIVED, RECROSSED = range(3)
 
-START_COLUMNS = (
-    "bias",  # exp(-W/kT) at the start point
-    "metric",  # z of a rigidly constrained point; 0 for a restrained one
-    "speed",  # |dM/dt| of a rigidly constrained point
-    "shots",  # backward shots spent on it; those that recrossed leave no leg
-)
-BIAS, METRIC, SPEED, SHOTS = range(len(START_COLUMNS))
+BIAS = 0  # exp(-W/kT) at the start point
+METRIC = 1  # z of a rigidly constrained point; 0 for a restrained one
+SPEED = 2  # |dM/dt| of a rigidly constrained point
+SHOTS = 3  # backward shots spent on it; those that recrossed leave no leg
+START_COLUMNS = 4
+
+
+class Restraint(NamedTuple):
+    """A milestone with its restraint, ``W/kT = (gap - offset)^2 / (2 width^2)`` in its cells."""
+
+    low: int
+    high: int
+    width: float
+    offset: float = 0.0
+
+    @property
+    def face(self) -> tuple[int, int]:
+        return self.low, self.high
+
+
+class StartPoints(NamedTuple):
+    """States, and their rows of the start table."""
+
+    states: np.ndarray
+    table: np.ndarray
 
 
 class Shots(NamedTuple):

@@ -147,8 +147,8 @@ class Model:
         visits = self.visits
         if visits.count.max() > 1:
             return visits.per_milestone(visits.count)
-        order = np.lexsort((visits.sample, visits.stratum, visits.milestone))
-        columns = (visits.sample, visits.stratum, visits.milestone)
+        columns = visits.sample, visits.walker, visits.stratum, visits.milestone
+        order = np.lexsort(columns)
         opens = np.any([np.diff(column[order], prepend=-1) != 0 for column in columns], axis=0)
         weight = np.add.reduceat(visits.weight[order], np.flatnonzero(opens))
         sums = [

@@ -8,7 +8,8 @@ import numpy as np
 
 from .chain import Chain
 
-Links = dict[int, dict[int, float]]
+# The net flux of each link, by its two milestones.
+Fluxes = dict[int, dict[int, float]]
 
 
 def net_flux(chain: Chain) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -21,7 +22,7 @@ def net_flux(chain: Chain) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return source, target, flux - np.where((codes[place] == opposite)[:, None], flux[place], 0)
 
 
-def _widest_path(links: Links, starts: np.ndarray, goals: np.ndarray) -> tuple[list[int], float]:
+def _widest_path(fluxes: Fluxes, starts: np.ndarray, goals: np.ndarray) -> tuple[list[int], float]:
     queue = [(-np.inf, int(start), int(start)) for start in np.flatnonzero(starts)]
     came_from: dict[int, int] = {}
     while queue:
@@ -34,24 +35,24 @@ def _widest_path(links: Links, starts: np.ndarray, goals: np.ndarray) -> tuple[l
             while came_from[path[-1]] != path[-1]:
                 path.append(came_from[path[-1]])
             return path[::-1], -negative_width
-        for other, flux in links.get(node, {}).items():
+        for other, flux in fluxes.get(node, {}).items():
             heapq.heappush(queue, (max(negative_width, -flux), other, node))
     return [], 0.0
 
 
 def dominant_pathways(chain: Chain) -> Iterator[tuple[list[int], float]]:
     """Routes by falling share: the one with the widest bottleneck, then the widest of the rest."""
-    links: Links = {}
+    fluxes: Fluxes = {}
     for source, target, flux in zip(*net_flux(chain), strict=True):
         if flux[0] > 0:
-            links.setdefault(int(source), {})[int(target)] = float(flux[0])
+            fluxes.setdefault(int(source), {})[int(target)] = float(flux[0])
     while True:
-        path, width = _widest_path(links, chain.space.reactant, chain.space.product)
+        path, width = _widest_path(fluxes, chain.space.reactant, chain.space.product)
         if width < 1e-9:
             return
         yield path, width
         for source, target in itertools.pairwise(path):
-            links[source][target] -= width
+            fluxes[source][target] -= width
 
 
 def route_shares(chain: Chain, routes: list[list[int]]) -> np.ndarray:

@@ -62,9 +62,10 @@ def correlation_time(series: np.ndarray) -> float:
 
 
 def make_blocks(visits: Visits, influence: np.ndarray) -> Blocks:
-    order = np.lexsort((visits.sample, visits.stratum))
-    opens_stratum = np.diff(visits.stratum[order], prepend=-1) != 0
-    opens_sample = opens_stratum | (np.diff(visits.sample[order], prepend=-1) != 0)
+    order = np.lexsort((visits.sample, visits.walker, visits.stratum))
+    opens_stratum, _, opens_sample = np.logical_or.accumulate(
+        [np.diff(c[order], prepend=-1) != 0 for c in (visits.stratum, visits.walker, visits.sample)]
+    )
     sample = np.cumsum(opens_sample) - 1
     stratum = np.cumsum(opens_stratum) - 1
     firsts = sample[opens_stratum]

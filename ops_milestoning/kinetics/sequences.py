@@ -12,9 +12,8 @@ from .weights import face_code
 
 # What part of a trajectory a visit belongs to.
 _ELSEWHERE, _PASSAGE, _OPENS_PASSAGE = range(3)
-_CYCLE, _PART, _PREVIOUS, _CURRENT, _NEXT = range(5)
+_WALKER, _CYCLE, _PART, _PREVIOUS, _CURRENT, _NEXT = range(6)
 _MERGE_ABOVE = 400_000
-_CYCLES_PER_TRAJECTORY = 1 << 32
 
 
 def codes_of(labels: Sequence[str]) -> np.ndarray:
@@ -25,7 +24,8 @@ def codes_of(labels: Sequence[str]) -> np.ndarray:
 class _Tail:
     """The visit that a trajectory is in when a piece ends."""
 
-    cycle: int
+    walker: int
+    cycle: int = 0
     previous: int = 0
     current: int | None = None
     since: float = 0.0
@@ -33,6 +33,15 @@ class _Tail:
     in_passage: bool = False
     opens: bool = False
     origin: int = 0
+
+
+def _with_tails(
+    keys: np.ndarray, sums: np.ndarray, tails: Sequence[tuple[_Tail, int, int | None, int | None]]
+) -> tuple[np.ndarray, np.ndarray]:
+    """One more visit for each tail, given with its part, its previous and its next milestone."""
+    more = [[t.walker, t.cycle, part, before, t.current, after] for t, part, before, after in tails]
+    times = np.reshape([[1, tail.until - tail.since] for tail, *_ in tails], (-1, 2))
+    return np.vstack([keys, np.array(more, np.int64).reshape(-1, 6)]), np.vstack([sums, times])
 
 
 class Counted(NamedTuple):
@@ -56,12 +65,12 @@ class SequenceCounter:
         self._reactant, self._product = codes_of(reactant), codes_of(product)
         self._kept = None if subset is None else codes_of([*subset, *self._ends])
         self._tails: dict[Hashable, _Tail] = {}
-        self._keys, self._sums = [np.empty((0, 5), np.int64)], [np.empty((0, 2))]
+        self._keys, self._sums = [np.empty((0, 6), np.int64)], [np.empty((0, 2))]
         self._held, self._limit = 0, _MERGE_ABOVE
 
     def add(self, trajectory: Hashable, faces: np.ndarray, times: np.ndarray, until: float) -> None:
         """The next piece of a trajectory: its crossings with their times, and the time it ends."""
-        tail = self._tails.setdefault(trajectory, _Tail(len(self._tails) * _CYCLES_PER_TRAJECTORY))
+        tail = self._tails.setdefault(trajectory, _Tail(len(self._tails)))
         tail.until = until
         if self._kept is not None:
             kept = np.isin(faces, self._kept)
@@ -83,7 +92,8 @@ class SequenceCounter:
             tail.origin = faces[opens][-1]
         opens[0] |= tail.opens
         previous = np.append(faces[0] if tail.current is None else tail.previous, faces[:-1])
-        keys = np.column_stack([cycle, 1 * in_passage + opens, previous, faces, np.roll(faces, -1)])
+        walker, part = np.full(len(faces), tail.walker), 1 * in_passage + opens
+        keys = np.column_stack([walker, cycle, part, previous, faces, np.roll(faces, -1)])
         self._hold(keys[:-1], np.column_stack([np.ones(len(faces) - 1), np.diff(times)]))
         tail.cycle, tail.previous, tail.current = cycle[-1], previous[-1], faces[-1]
         tail.since, tail.in_passage, tail.opens = times[-1], in_passage[-1], opens[-1]
@@ -112,7 +122,7 @@ class SequenceCounter:
         return Visits.from_codes(
             previous=keys[:, _PREVIOUS], milestone=keys[:, _CURRENT], next=keys[:, _NEXT],
             lifetime=sums[:, 1] / sums[:, 0], weight=sums[:, 0], count=sums[:, 0].astype(np.int64),
-            stratum=np.zeros(len(keys), np.int64), sample=keys[:, _CYCLE],
+            stratum=np.zeros(len(keys), np.int64), walker=keys[:, _WALKER], sample=keys[:, _CYCLE],
         ).including(self._ends)  # fmt: skip
 
     def finish(self) -> Counted:
@@ -123,23 +133,15 @@ class SequenceCounter:
         self._merge()
         keys, sums = self._keys[0], self._sums[0]
         tails = [tail for tail in self._tails.values() if tail.current is not None]
-        cut = [t for t in tails if t.until > t.since]
-        last_keys = np.array(
-            [[t.cycle, 0, t.previous, t.current, t.current] for t in cut], np.int64
-        )
-        last_sums = np.array([[1, t.until - t.since] for t in cut], float)
-        everything = self._visits(
-            np.vstack([keys, last_keys.reshape(-1, 5)]), np.vstack([sums, last_sums.reshape(-1, 2)])
-        )
-        open_tails = [tail for tail in tails if tail.in_passage]
-        ending = np.array(
-            [[t.cycle, _PASSAGE, t.current, t.current, t.origin] for t in open_tails], np.int64
-        )
-        ending_sums = np.array([[1, t.until - t.since] for t in open_tails], float)
+        cut = [(t, 0, t.previous, t.current) for t in tails if t.until > t.since]
+        everything = self._visits(*_with_tails(keys, sums, cut))
+        ending = [(t, _PASSAGE, t.current, t.origin) for t in tails if t.in_passage]
         outbound = keys[:, _PART] != _ELSEWHERE
-        keys = np.vstack([keys[outbound], ending.reshape(-1, 5)])
-        sums = np.vstack([sums[outbound], ending_sums.reshape(-1, 2)])
-        is_open = np.isin(keys[:, _CYCLE], [tail.cycle for tail in open_tails])
+        keys, sums = _with_tails(keys[outbound], sums[outbound], ending)
+        open_cycles = np.full(len(self._tails), -1)
+        for tail, *_ in ending:
+            open_cycles[tail.walker] = tail.cycle
+        is_open = keys[:, _CYCLE] == open_cycles[keys[:, _WALKER]]
         transitions = int(sums[np.isin(keys[:, _NEXT], self._product), 0].sum())
         share = float(sums[is_open, 1].sum() / max(sums[:, 1].sum(), 1e-300))
         counted = share * np.sqrt(transitions) > 0.5
@@ -149,5 +151,5 @@ class SequenceCounter:
         if not (counted and len(self._reactant) == 1):
             opening = (keys[:, _PART] == _OPENS_PASSAGE) & ~is_open
             passages = replace(passages, injected=opening[used])
-        unfinished = len(np.unique(keys[is_open & (sums[:, 1] > 0), _CYCLE]))
+        unfinished = len(np.unique(keys[is_open & (sums[:, 1] > 0), _WALKER]))
         return Counted(everything, passages, transitions, unfinished, share, bool(counted))

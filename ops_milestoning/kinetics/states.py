@@ -143,8 +143,8 @@ class StateSpace:
     @cached_property
     def recurrent(self) -> np.ndarray:
         """The largest set of states that all reach each other and touch the reactant."""
-        links = graph(self.source, self.target, self.size)
-        component = csgraph.connected_components(links, connection="strong")[1]
+        edges = graph(self.source, self.target, self.size)
+        component = csgraph.connected_components(edges, connection="strong")[1]
         candidates = component[self.states_of(self.reactant)]
         return component == candidates[np.bincount(component)[candidates].argmax()]
 
@@ -160,9 +160,9 @@ class StateSpace:
         # The frontier: milestones that the product's side has reached, or else the furthest ones.
         frontier = np.intersect1d(stuck, self.kind_next[beyond[self.kind_current]])
         if not len(frontier):
-            links = graph(self.kind_current, self.kind_next, self.n_milestones)
+            edges = graph(self.kind_current, self.kind_next, self.n_milestones)
             hops = csgraph.dijkstra(
-                links, indices=np.flatnonzero(self.reactant), unweighted=True, min_only=True
+                edges, indices=np.flatnonzero(self.reactant), unweighted=True, min_only=True
             )
             frontier = stuck[hops[stuck] == hops[stuck].max()]
         names = sorted({*(self.labels[i] for i in frontier), *dead_ends})
@@ -176,10 +176,10 @@ class StateSpace:
 
 
 def _closure(source: np.ndarray, target: np.ndarray, seeds: np.ndarray) -> np.ndarray:
-    """The seeds, and everything that links lead to from them."""
+    """The seeds, and everything that transitions lead to from them."""
     size, first = len(seeds), np.flatnonzero(seeds)
     ends = np.concatenate([source, np.full(len(first), size)]), np.concatenate([target, first])
-    links = graph(*ends, size + 1)
+    edges = graph(*ends, size + 1)
     found = np.zeros(size + 1, bool)
-    found[csgraph.breadth_first_order(links, size, return_predecessors=False)] = True
+    found[csgraph.breadth_first_order(edges, size, return_predecessors=False)] = True
     return found[:size]

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields
-from typing import Any
 
 import numpy as np
 
@@ -24,9 +23,9 @@ class Visits:
         known, and ``next == milestone`` that the trajectory is unfinished.
     count
         The trajectories that a row stands for; 0 if another row already counts them.
-    stratum, sample
-        Where and as which draw a row's randomness began. Rows that share both are
-        resampled together; neighbours in ``sample`` may be correlated.
+    stratum, walker, sample
+        Where, with which walker and as which of its draws a row's randomness began. Rows that
+        share all three are resampled together; neighbours in ``sample`` may be correlated.
     injected
         Marks the first visits of passages from the reactant, where the data tell them apart.
     """
@@ -39,11 +38,12 @@ class Visits:
     weight: np.ndarray
     count: np.ndarray
     stratum: np.ndarray
+    walker: np.ndarray
     sample: np.ndarray
     injected: np.ndarray
 
     @classmethod
-    def build(cls, names: Sequence[str], **columns: Any) -> "Visits":
+    def build(cls, names: Sequence[str], **columns: np.ndarray) -> "Visits":
         """Milestones as positions in ``names``, in any order. Other columns have defaults."""
         size = len(columns["milestone"])
         labels = tuple(sorted(names, key=natural_order))
@@ -55,13 +55,14 @@ class Visits:
             "weight": np.ones(size),
             "count": np.ones(size, np.int64),
             "stratum": columns["milestone"],
+            "walker": np.zeros(size, np.int64),
             "sample": np.arange(size),
             "injected": np.zeros(size, bool),
         }
         return cls(labels, **(defaults | columns))
 
     @classmethod
-    def from_codes(cls, **columns: Any) -> "Visits":
+    def from_codes(cls, **columns: np.ndarray) -> "Visits":
         """Milestones as the codes of `weights.face_code`."""
         codes = np.unique(np.concatenate([np.unique(columns[c]) for c in _MILESTONE_COLUMNS]))
         columns |= {name: np.searchsorted(codes, columns[name]) for name in _MILESTONE_COLUMNS}

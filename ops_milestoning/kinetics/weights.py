@@ -1,30 +1,12 @@
 """How each method turns the legs from one milestone into weighted visits."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from . import legs as col
 from .labels import Face
-from .legs import (
-    APPROACH,
-    ARRIVED,
-    BIAS,
-    CROSSINGS,
-    FIRST_CROSSING,
-    FRAMES,
-    FROM_CELL,
-    LAST_CROSSING,
-    METRIC,
-    OUTCOME,
-    RESIDENCE,
-    SAMPLE,
-    SHOTS,
-    SLOWNESS,
-    SPEED,
-    TO_CELL,
-    Shots,
-)
+from .legs import Shots
 
 _CELL_BITS = 32
 
@@ -40,9 +22,6 @@ class Weighted(NamedTuple):
     mirrored: np.ndarray  # a segment read backwards, which has no stored hitting point
 
 
-Weigher = Callable[[Shots, Face], Weighted]
-
-
 def face_code(first: np.ndarray | int, second: np.ndarray | int) -> np.ndarray:
     """One integer for the face between two cells."""
     low, high = np.minimum(first, second), np.maximum(first, second)
@@ -55,8 +34,10 @@ def face_from_code(code: int) -> Face:
 
 def end_faces(legs: np.ndarray, home: Face) -> np.ndarray:
     """Where each leg arrived; home for one that did not."""
-    arrived = legs[:, OUTCOME] == ARRIVED
-    return np.where(arrived, face_code(legs[:, FROM_CELL], legs[:, TO_CELL]), face_code(*home))
+    arrived = legs[:, col.OUTCOME] == col.ARRIVED
+    return np.where(
+        arrived, face_code(legs[:, col.FROM_CELL], legs[:, col.TO_CELL]), face_code(*home)
+    )
 
 
 def _visits(
@@ -68,7 +49,7 @@ def _visits(
     mirrored: bool = False,
 ) -> Weighted:
     previous = np.full(len(after), face_code(*home)) if before is None else end_faces(before, home)
-    sample = after[:, SAMPLE].astype(np.int64)
+    sample = after[:, col.SAMPLE].astype(np.int64)
     flags = np.full(len(after), mirrored)
     return Weighted(previous, end_faces(after, home), frames, weight, sample, flags)
 
@@ -76,35 +57,37 @@ def _visits(
 def classical(shots: Shots, home: Face) -> Weighted:
     """CM: every forward leg counts once."""
     forward = shots.forward
-    return _visits(None, forward, home, forward[:, FRAMES], np.ones(len(forward)))
+    return _visits(None, forward, home, forward[:, col.FRAMES], np.ones(len(forward)))
 
 
 def _crossing_segments(shots: Shots) -> tuple[np.ndarray, np.ndarray]:
     backward, forward = shots.backward, shots.forward
-    crosses = backward[:, CROSSINGS] + forward[:, CROSSINGS] > 0
+    crosses = backward[:, col.CROSSINGS] + forward[:, col.CROSSINGS] > 0
     return backward[crosses], forward[crosses]
 
 
 def lpt_published(shots: Shots, home: Face) -> Weighted:
     """LPT-M as published: ``w = 1 / sum(1 / |v|)`` over the segment's crossings."""
     backward, forward = _crossing_segments(shots)
-    weight = 1 / (backward[:, SLOWNESS] + forward[:, SLOWNESS])
-    frames = forward[:, FRAMES] + backward[:, LAST_CROSSING]
+    weight = 1 / (backward[:, col.SLOWNESS] + forward[:, col.SLOWNESS])
+    frames = forward[:, col.FRAMES] + backward[:, col.LAST_CROSSING]
     return _visits(backward, forward, home, frames, weight)
 
 
 def _frames_from_first_hit(before: np.ndarray, after: np.ndarray) -> np.ndarray:
     lead = np.where(
-        before[:, CROSSINGS] > 0, before[:, LAST_CROSSING] - 1, -after[:, FIRST_CROSSING]
+        before[:, col.CROSSINGS] > 0,
+        before[:, col.LAST_CROSSING] - 1,
+        -after[:, col.FIRST_CROSSING],
     )
-    return after[:, FRAMES] + lead
+    return after[:, col.FRAMES] + lead
 
 
 def lpt(shots: Shots, home: Face) -> Weighted:
     """LPT-M with residence weights, ``w = 1 / sum(exp(-W/kT))``, each segment read both ways."""
     backward, forward = _crossing_segments(shots)
-    start_frame = shots.starts[forward[:, SAMPLE].astype(int), BIAS]
-    weight = 1 / (backward[:, RESIDENCE] + forward[:, RESIDENCE] - start_frame)
+    start_frame = shots.starts[forward[:, col.SAMPLE].astype(int), col.BIAS]
+    weight = 1 / (backward[:, col.RESIDENCE] + forward[:, col.RESIDENCE] - start_frame)
     as_run = _visits(backward, forward, home, _frames_from_first_hit(backward, forward), weight)
     mirror = _visits(
         forward, backward, home, _frames_from_first_hit(forward, backward), weight, mirrored=True
@@ -115,9 +98,9 @@ def lpt(shots: Shots, home: Face) -> Weighted:
 def _first_hit_shots(shots: Shots) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each backward shot that never recrossed, with its forward leg and its start point."""
     backward, forward = shots.backward, shots.forward
-    forward = forward[np.searchsorted(forward[:, SAMPLE], backward[:, SAMPLE])]
-    starts = shots.starts[backward[:, SAMPLE].astype(int)]
-    hits = (starts[:, METRIC] > 0) | (forward[:, CROSSINGS] > 0)
+    forward = forward[np.searchsorted(forward[:, col.SAMPLE], backward[:, col.SAMPLE])]
+    starts = shots.starts[backward[:, col.SAMPLE].astype(int)]
+    hits = (starts[:, col.METRIC] > 0) | (forward[:, col.CROSSINGS] > 0)
     return backward[hits], forward[hits], starts[hits]
 
 
@@ -133,13 +116,16 @@ def _merge_equal_shots(visits: Weighted) -> Weighted:
 
 def _bayes_weight(starts: np.ndarray) -> np.ndarray:
     """One shot's part of ``z^(-1/2) P(FHP|x)``. Restrained points need no metric factor."""
-    return 1 / (starts[:, SHOTS] * np.sqrt(np.where(starts[:, METRIC] > 0, starts[:, METRIC], 1)))
+    return 1 / (
+        starts[:, col.SHOTS]
+        * np.sqrt(np.where(starts[:, col.METRIC] > 0, starts[:, col.METRIC], 1))
+    )
 
 
 def bi_published(shots: Shots, home: Face) -> Weighted:
     """BI-M as published: ``w = z^(-1/2) P(FHP|x)``."""
     backward, forward, starts = _first_hit_shots(shots)
-    visits = _visits(backward, forward, home, forward[:, FRAMES], _bayes_weight(starts))
+    visits = _visits(backward, forward, home, forward[:, col.FRAMES], _bayes_weight(starts))
     return _merge_equal_shots(visits)
 
 
@@ -150,37 +136,11 @@ def bi(shots: Shots, home: Face) -> Weighted:
     first hit, which tends to ``|dM/dt|`` as the restraint stiffens.
     """
     backward, forward, starts = _first_hit_shots(shots)
-    rigid = starts[:, METRIC] > 0
-    approach = backward[:, RESIDENCE] + forward[:, APPROACH] - starts[:, BIAS]
-    flux = np.where(rigid, starts[:, SPEED], 1 / np.where(rigid, 1, approach))
+    rigid = starts[:, col.METRIC] > 0
+    approach = backward[:, col.RESIDENCE] + forward[:, col.APPROACH] - starts[:, col.BIAS]
+    flux = np.where(rigid, starts[:, col.SPEED], 1 / np.where(rigid, 1, approach))
     # A trajectory's frames lie half a frame past the surface on average; a rigid start does not.
-    frames = forward[:, FRAMES] - np.where(rigid, 0.5, forward[:, FIRST_CROSSING])
+    frames = forward[:, col.FRAMES] - np.where(rigid, 0.5, forward[:, col.FIRST_CROSSING])
     return _merge_equal_shots(
         _visits(backward, forward, home, frames, flux * _bayes_weight(starts))
     )
-
-
-class Weighing(NamedTuple):
-    """A method's name in print, and its two ways to weigh."""
-
-    title: str
-    default: Weigher
-    published: Weigher
-    improvements: str
-
-    @property
-    def is_reversible(self) -> bool:
-        """Whether the default weights give equilibrium first hits, and so detailed balance."""
-        return self.default is not classical
-
-
-WEIGHINGS = {
-    "cm": Weighing("CM", classical, classical, ""),
-    "lpt": Weighing("LPT-M", lpt, lpt_published, "residence weights, reversal, two-step"),
-    "bi": Weighing("BI-M", bi, bi_published, "flux factor, two-step"),
-}
-
-
-def usable_samples(method: str, shots: Shots, home: Face) -> np.ndarray:
-    """The start points that carry weight, in order."""
-    return np.unique(WEIGHINGS[method].default(shots, home).sample)

@@ -4,10 +4,11 @@ import numpy as np
 import openmm
 from openmm import unit
 
-from ..dynamics.settings import StartSampling, check_positive
 from ..geometry.milestones import VoronoiMilestones
 from ..geometry.molecular_cvs import DihedralCV
+from ..geometry.units import check_positive
 from ..moves.network import MilestoningNetwork
+from ..starts.settings import StartSampling
 from .setup import Setup, openmm_setup
 
 PHI, PSI = (4, 6, 8, 14), (6, 8, 14, 16)

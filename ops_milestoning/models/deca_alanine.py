@@ -6,10 +6,10 @@ import numpy as np
 import openmm
 from openmm import app, unit
 
-from ..dynamics.settings import StartSampling
 from ..geometry.milestones import LevelMilestones
 from ..geometry.molecular_cvs import DistanceCV
 from ..moves.network import MilestoningNetwork
+from ..starts.settings import StartSampling
 from .setup import Setup, openmm_setup
 
 # The paper does not name its two carbons; these are the carbonyl carbons at the two ends.

@@ -1,16 +1,16 @@
 """The Mueller-Brown study of the paper: kT = 10, m = 1, dt = 1e-4."""
 
 from importlib.resources import files
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from openpathsampling.engines import toy
 
-from ..dynamics.settings import check_positive
 from ..dynamics.toy.engines import EulerMaruyamaIntegrator, MuellerBrown
 from ..errors import MilestoningError
 from ..geometry.cvs import PositionCV
 from ..geometry.milestones import VoronoiMilestones
+from ..geometry.units import check_positive
 from ..moves.network import MilestoningNetwork
 from .setup import Setup
 
@@ -27,7 +27,7 @@ def path_anchors(count: int) -> np.ndarray:
     return np.column_stack([np.interp(places, range(len(path)), column) for column in path.T])
 
 
-def mueller(friction: float = 10.0, anchors: Any = 24, integrator: str = "baoab") -> Setup:
+def mueller(friction: float = 10.0, anchors: ArrayLike = 24, integrator: str = "baoab") -> Setup:
     """``anchors`` is their number, or a table of them in path order."""
     check_positive(friction, "the friction")
     points = path_anchors(anchors) if isinstance(anchors, int) else np.asarray(anchors, float)

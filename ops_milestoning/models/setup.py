@@ -1,30 +1,31 @@
 """Everything that a demo hands to the simulator."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import mdtraj
 import numpy as np
 import openpathsampling as paths
-from openmm import unit
+from openmm import Integrator, System, app, unit
 
-from ..dynamics.settings import StartSampling
 from ..geometry.units import plain
+from ..hints import Engine, Numbers, Snapshot
 from ..moves.network import MilestoningNetwork
+from ..starts.settings import StartSampling
 
 
 class Setup(NamedTuple):
     network: MilestoningNetwork
-    engine: Any
-    snapshot: Any
+    engine: Engine
+    snapshot: Snapshot
     starts: StartSampling = StartSampling()
 
 
 def openmm_setup(
     network: MilestoningNetwork,
-    topology: Any,
-    system: Any,
-    integrator: Any,
-    positions: Any,
+    topology: app.Topology,
+    system: System,
+    integrator: Integrator,
+    positions: Numbers,
     starts: StartSampling,
 ) -> Setup:
     engine = paths.engines.openmm.Engine(

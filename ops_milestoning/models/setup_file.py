@@ -2,19 +2,23 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
 
 import openpathsampling as paths
 from openmm import unit
+from openpathsampling.netcdfplus import StorableNamedObject
 
-from ..dynamics.settings import StartSampling
 from ..errors import MilestoningError
+from ..hints import Json
 from ..moves.network import MilestoningNetwork
+from ..moves.seeding import Initial
 from ..simulation.simulator import MilestoningSimulation
+from ..starts.settings import StartSampling
 from .setup import Setup
 
 
-def _choose(things: Sequence[Any], name: str | None, what: str, file: str) -> Any:
+def _choose(
+    things: Sequence[StorableNamedObject], name: str | None, what: str, file: str
+) -> StorableNamedObject:
     """The one with this name; or the only one; or the only named one."""
     named = [thing for thing in things if thing.is_named]
     for found in ([t for t in things if t.name == name],) if name else (things, named):
@@ -26,7 +30,7 @@ def _choose(things: Sequence[Any], name: str | None, what: str, file: str) -> An
     raise MilestoningError(f"say which {what} of {file} to use with --{what}: {choices}")
 
 
-def _initial(storage: Any, tag: str | None, file: str) -> Any:
+def _initial(storage: paths.Storage, tag: str | None, file: str) -> Initial:
     tags = list(storage.tags.keys())
     for name in [tag] if tag else ["initial_snapshot", "final_conditions", "initial_conditions"]:
         if name in tags:
@@ -41,9 +45,9 @@ def _initial(storage: Any, tag: str | None, file: str) -> Any:
 
 
 def read_setup(
-    storage: Any,
+    storage: paths.Storage,
     file: str,
-    start_settings: dict[str, Any],
+    start_settings: Json,
     network: str | None,
     engine: str | None,
     init_frame: str | None,

@@ -1,13 +1,16 @@
 """Path ensembles of one milestone. They tell crossings exactly as a leg does."""
 
 import itertools
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import openpathsampling as paths
 
 from ..geometry.cells import locate, next_cell
 from ..geometry.milestones import Milestones
+from ..hints import Snapshot
+
+Frames = Sequence[Snapshot]
 
 
 class MilestoneEnsemble(paths.Ensemble):
@@ -29,13 +32,13 @@ class MilestoneEnsemble(paths.Ensemble):
         # OPS compares ensembles by their strings but hashes their identity.
         return hash(str(self))
 
-    def _inside(self, snapshot: Any) -> bool:
+    def _inside(self, snapshot: Snapshot) -> bool:
         return self.milestones.cell_index(snapshot) in self._face
 
-    def _all_inside(self, frames: Any) -> bool:
+    def _all_inside(self, frames: Frames) -> bool:
         return all(map(self._inside, frames))
 
-    def _faces(self, first: Any, second: Any) -> list[set[int]]:
+    def _faces(self, first: Snapshot, second: Snapshot) -> list[set[int]]:
         """The faces crossed between two frames, in order."""
         cells = self.milestones.partition.cells
         before, after = self.milestones.values(first), self.milestones.values(second)
@@ -44,24 +47,26 @@ class MilestoneEnsemble(paths.Ensemble):
             route.append(next_cell(cells, route[-1], last, before, after))
         return [set(step) for step in itertools.pairwise(route)]
 
-    def _crosses(self, frames: Any) -> bool:
+    def _crosses(self, frames: Frames) -> bool:
         return any(set(self._face) in self._faces(*pair) for pair in itertools.pairwise(frames))
 
 
 class FirstHitEnsemble(MilestoneEnsemble):
     """A forward leg: every frame lies in the milestone's two cells, except the last."""
 
-    def __call__(self, trajectory: Any, trusted: Any = None, candidate: bool = False) -> bool:
+    def __call__(
+        self, trajectory: Frames, trusted: bool | None = None, candidate: bool = False
+    ) -> bool:
         return (
             len(trajectory) > 1
             and not self._inside(trajectory[-1])
             and self._all_inside(trajectory[:-1])
         )
 
-    def can_append(self, trajectory: Any, trusted: bool = False) -> bool:
+    def can_append(self, trajectory: Frames, trusted: bool = False) -> bool:
         return self._all_inside(trajectory[-1:] if trusted else trajectory)
 
-    def can_prepend(self, trajectory: Any, trusted: bool = False) -> bool:
+    def can_prepend(self, trajectory: Frames, trusted: bool = False) -> bool:
         return len(trajectory) < 2 or self._all_inside(trajectory[: 1 if trusted else -1])
 
 
@@ -71,25 +76,27 @@ class BackwardShotEnsemble(MilestoneEnsemble):
     Run from a reversed snapshot, it ends on recrossing the milestone or on reaching another.
     """
 
-    def _in_one_cell(self, frames: Any) -> bool:
+    def _in_one_cell(self, frames: Frames) -> bool:
         cells = set(map(self.milestones.cell_index, frames))
         return len(cells) <= 1 and cells <= set(self._face)
 
-    def __call__(self, trajectory: Any, trusted: Any = None, candidate: bool = False) -> bool:
+    def __call__(
+        self, trajectory: Frames, trusted: bool | None = None, candidate: bool = False
+    ) -> bool:
         return (
             len(trajectory) > 1
             and not self._in_one_cell(trajectory[-2:])
             and self._in_one_cell(trajectory[:-1])
         )
 
-    def can_append(self, trajectory: Any, trusted: bool = False) -> bool:
+    def can_append(self, trajectory: Frames, trusted: bool = False) -> bool:
         return self._in_one_cell(trajectory[-2:] if trusted else trajectory)
 
-    def can_prepend(self, trajectory: Any, trusted: bool = False) -> bool:
+    def can_prepend(self, trajectory: Frames, trusted: bool = False) -> bool:
         end = min(2, len(trajectory) - 1) if trusted else -1
         return len(trajectory) < 2 or self._in_one_cell(trajectory[:end])
 
-    def recrossed(self, trajectory: Any) -> bool:
+    def recrossed(self, trajectory: Frames) -> bool:
         """Whether a path of this ensemble ended on its own milestone."""
         return self._faces(trajectory[-2], trajectory[-1])[0] == set(self._face)
 
@@ -97,7 +104,9 @@ class BackwardShotEnsemble(MilestoneEnsemble):
 class LPTSegmentEnsemble(MilestoneEnsemble):
     """A whole segment: it enters the two cells, crosses the milestone, and leaves them."""
 
-    def __call__(self, trajectory: Any, trusted: Any = None, candidate: bool = False) -> bool:
+    def __call__(
+        self, trajectory: Frames, trusted: bool | None = None, candidate: bool = False
+    ) -> bool:
         return (
             len(trajectory) > 2
             and not self._inside(trajectory[0])
@@ -106,30 +115,32 @@ class LPTSegmentEnsemble(MilestoneEnsemble):
             and self._crosses(trajectory)
         )
 
-    def can_append(self, trajectory: Any, trusted: bool = False) -> bool:
+    def can_append(self, trajectory: Frames, trusted: bool = False) -> bool:
         return len(trajectory) < 2 or self._all_inside(trajectory[-1 if trusted else 1 :])
 
-    def can_prepend(self, trajectory: Any, trusted: bool = False) -> bool:
+    def can_prepend(self, trajectory: Frames, trusted: bool = False) -> bool:
         return len(trajectory) < 2 or self._all_inside(trajectory[: 1 if trusted else -1])
 
-    def strict_can_append(self, trajectory: Any, trusted: bool = False) -> bool:
+    def strict_can_append(self, trajectory: Frames, trusted: bool = False) -> bool:
         return not np.any(list(map(self._inside, trajectory[:1]))) and self.can_append(
             trajectory, trusted
         )
 
-    def strict_can_prepend(self, trajectory: Any, trusted: bool = False) -> bool:
+    def strict_can_prepend(self, trajectory: Frames, trusted: bool = False) -> bool:
         return not np.any(list(map(self._inside, trajectory[-1:]))) and self.can_prepend(
             trajectory, trusted
         )
 
 
 class StartPointEnsemble(MilestoneEnsemble):
-    """Any single frame: where a milestone's Markov chain of start points stands."""
+    """Any single frame: where a milestone's walker stands."""
 
-    def __call__(self, trajectory: Any, trusted: Any = None, candidate: bool = False) -> bool:
+    def __call__(
+        self, trajectory: Frames, trusted: bool | None = None, candidate: bool = False
+    ) -> bool:
         return len(trajectory) == 1
 
-    def can_append(self, trajectory: Any, trusted: bool = False) -> bool:
+    def can_append(self, trajectory: Frames, trusted: bool = False) -> bool:
         return len(trajectory) == 0
 
     can_prepend = can_append

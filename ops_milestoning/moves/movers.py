@@ -6,23 +6,38 @@ A rejection, as OPS makes of a path that is too long, would favour short lifetim
 import json
 import logging
 from contextlib import nullcontext
-from typing import Any
+from dataclasses import replace
+from typing import Any, cast
 
 import numpy as np
 import openpathsampling as paths
 
 from ..dynamics.backend import Backend
-from ..dynamics.leg import Restraint
-from ..dynamics.methods import BI, CM, LPT, OnePass, method_from
-from ..dynamics.sampling import StartPoints, Walker
+from ..dynamics.generators import generators_kept
 from ..errors import MilestoningError
+from ..hints import Engine, Json, Snapshot
 from ..kinetics.labels import label_of
-from ..kinetics.legs import FRAMES, METRIC, OUTCOME, SHOTS, START_COLUMNS, UNFINISHED, Shots
-from ..kinetics.weights import end_faces, face_from_code, usable_samples
-from ..storage.records import FORMAT_VERSION, STEP_FIELD, differences
-from .ensembles import FirstHitEnsemble, LPTSegmentEnsemble, StartPointEnsemble
+from ..kinetics.legs import (
+    FRAMES,
+    METRIC,
+    OUTCOME,
+    SHOTS,
+    START_COLUMNS,
+    UNFINISHED,
+    Restraint,
+    Shots,
+)
+from ..kinetics.weights import end_faces, face_from_code
+from ..starts.choice import Samplers
+from ..starts.sampling import Walker
+from ..storage.steps import STEP_FIELD, Step
+from ..study.codec import differences, from_json, to_json
+from ..study.methods import BI, CM, KINDS, LPT, OnePass, method_from
+from ..study.records import Description
+from .ensembles import FirstHitEnsemble, LPTSegmentEnsemble, MilestoneEnsemble, StartPointEnsemble
+from .hitting_points import HittingPoints
 from .network import MilestoningNetwork
-from .shooting import Shooter, plain_settings, shared_shooter
+from .shooting import Options, Shooter, shared_shooter
 
 logger = logging.getLogger(__name__)
 _PATIENCE = 1000
@@ -45,19 +60,19 @@ class MilestoneMover(paths.SampleMover):
 
     is_restart = False
     _is_canonical = True
-    _path_kind: Any = FirstHitEnsemble
+    _path_kind: type[MilestoneEnsemble] = FirstHitEnsemble
     _method: OnePass = CM()
 
     def __init__(
-        self, network: MilestoningNetwork, label: str, engine: Any, **options: Any
+        self, network: MilestoningNetwork, label: str, engine: Engine, **options: Any
     ) -> None:
         super().__init__()
         self.network, self.label, self.engine = network, label, engine
         self.ensemble = StartPointEnsemble(network.milestones, label)
         self.path_ensemble = self._path_kind(network.milestones, label)
         self._face = network.milestones.partition.face(label)
-        self._settings = plain_settings(**options)
-        self._chain: tuple[int, Walker] | None = None
+        self._options = Options(**options).checked()
+        self._walker: tuple[int, Walker] | None = None
 
     @property
     def default_name(self) -> str:
@@ -65,82 +80,80 @@ class MilestoneMover(paths.SampleMover):
 
     @property
     def shooter(self) -> Shooter:
-        recipe = json.dumps(self._settings | {"method": self._method.describe()}, sort_keys=True)
-        return shared_shooter(self.network, self.engine, recipe)
+        return shared_shooter(self.network, self.engine, self._method, self._options)
 
-    def _get_in_ensembles(self) -> list[Any]:
+    def _get_in_ensembles(self) -> list[paths.Ensemble]:
         return [self.ensemble]
 
     _called_ensembles = _get_in_ensembles
 
-    def _accept(self, trials: Any) -> tuple[bool, dict[str, Any]]:
+    def _accept(self, trials: list[paths.Sample]) -> tuple[bool, Json]:
         return True, {}
 
-    def _start_point(
-        self, backend: Backend, home: Restraint, snapshot: Any
-    ) -> tuple[StartPoints, Walker]:
-        starts, sampler = self.shooter.starts, backend.sampler(self._method.wants_rigid_starts)
+    def _step(self, backend: Backend, shots: Shots, hits: np.ndarray) -> Step:
+        return Step(
+            header=self.shooter.header, face=self._face, cost=backend.force_evaluations,
+            starts=shots.starts.tolist(), legs=shots.legs.tolist(), hits=hits.tolist(),
+        )  # fmt: skip
+
+    def _shoot(self, samplers: Samplers, snapshot: Snapshot) -> tuple[Snapshot, Shots, Step]:
+        """The next start snapshot, the legs, and the raw results."""
+        backend, starts, method = samplers.backend, self.shooter.starts, self._method
+        home, sampler = (
+            starts.restraint(backend, self._face),
+            samplers.get(method.wants_rigid_starts),
+        )
         spacing = sampler.spacing(starts.spacing)
-        if self._chain is not None and self._chain[0] == snapshot.__uuid__:
-            walker = self._chain[1]
+        if self._walker is not None and self._walker[0] == snapshot.__uuid__:
+            walker = self._walker[1]
         else:  # not our last point, so nothing says that it is an equilibrium one
             walker = Walker(backend.state_of(snapshot))
             walker = sampler.settle(walker, home, starts.equilibration, spacing)
         for _ in range(_PATIENCE):
             points, walker = sampler.draw(walker, home, 1, spacing)
             if len(points.states):
-                return points, walker
-        raise MilestoningError(f"no start point lies in the two cells of milestone {self.label}")
-
-    def _shoot(self, backend: Backend, snapshot: Any) -> tuple[Any, Shots, np.ndarray, dict]:
-        """The next start snapshot, the legs, the forward leg's last state, and more facts."""
-        shooter = self.shooter
-        home = shooter.starts.restraint(backend, self._face)
-        points, walker = self._start_point(backend, home, snapshot)
+                break
+        else:
+            raise MilestoningError(f"no start point lies in the two cells of {self.label}")
         start, start_cost = backend.snapshot_of(walker.state), backend.force_evaluations
-        self._chain = start.__uuid__, walker
-        shots, ends = self._method.shoot(backend, points, home, shooter.max_frames)
-        facts = {
-            "usable": len(usable_samples(self._method.name, shots, self._face)),
-            "start_cost": start_cost,
-            # Weights are comparable only between samples that were drawn the same way.
-            "drawn_with": [home.width, bool(shots.starts[0, METRIC])],
-        }
-        return start, shots, ends[: len(shots.forward)], facts
+        self._walker = start.__uuid__, walker
+        shots, ends = method.shoot(backend, points, home, self._options.max_frames)
+        return start, shots, replace(
+            self._step(backend, shots, ends[: len(shots.forward)]), start_cost=start_cost,
+            usable=len(method.usable_samples(shots, self._face)),
+            drawn_with=(home.width, bool(shots.starts[0, METRIC])),
+        )  # fmt: skip
 
-    def _path(self, shots: Shots, legs: list[Any]) -> Any:
+    def _path(self, shots: Shots, legs: list[paths.Trajectory]) -> paths.Trajectory | None:
         return legs[-1] if len(shots.forward) else None
 
     def _ends(self, legs: np.ndarray) -> list[str]:
         return [label_of(face_from_code(code)) for code in end_faces(legs, self._face)]
 
-    def _details(self, shots: Shots, legs: list[Any]) -> dict[str, Any]:
+    def _details(self, shots: Shots, legs: list[paths.Trajectory]) -> Json:
         return {
             "milestone": self.label,
             "next_milestone": next(iter(self._ends(shots.forward)), None),
             "frames": int(shots.forward[:, FRAMES].sum()),
         }
 
-    def __call__(self, sample: Any) -> tuple[list[Any], dict[str, Any]]:  # type: ignore[override]
-        shooter, snapshot = self.shooter, sample.trajectory[0]
-        backend = shooter.begin(snapshot, self._rng)
-        with backend.recording() if shooter.keep_paths else nullcontext([]) as frames:
-            start, shots, hits, facts = self._shoot(backend, snapshot)
+    def __call__(self, sample: paths.Sample) -> tuple[list[paths.Sample], Json]:
+        snapshot = sample.trajectory[0]
+        with generators_kept(self.engine):
+            samplers = self.shooter.begin(snapshot, self._rng)
+            recording = (
+                samplers.backend.recording() if self._options.keep_paths else nullcontext([])
+            )
+            with recording as frames:
+                start, shots, step = self._shoot(samplers, snapshot)
         legs = [paths.Trajectory(leg) for leg in frames]
         if (shots.legs[:, OUTCOME] == UNFINISHED).any():
             logger.warning(
                 "A leg from %s reached max_frames; it is kept as unfinished.", self.label
             )
-        raw = {"format_version": FORMAT_VERSION, "header": shooter.header, "iteration": 0} | facts
-        raw |= {"face": self._face, "cost": backend.force_evaluations, "hits": hits.tolist()}
-        raw |= {"starts": shots.starts.tolist(), "legs": shots.legs.tolist()}
-        details = self._details(shots, legs) | {STEP_FIELD: json.dumps(raw)}
-        details["force_evaluations"] = int(backend.force_evaluations)
-        trials = [
-            paths.Sample(
-                sample.replica, paths.Trajectory([start]), self.ensemble, 1.0, sample, self
-            )
-        ]
+        details = self._details(shots, legs) | {STEP_FIELD: json.dumps(to_json(step))}
+        details["force_evaluations"], point = int(step.cost), paths.Trajectory([start])
+        trials = [paths.Sample(sample.replica, point, self.ensemble, 1.0, sample, self)]
         path = self._path(shots, legs) if legs else None
         if path is not None and self.path_ensemble(path):
             trials.append(paths.Sample(-1 - sample.replica, path, self.path_ensemble, mover=self))
@@ -148,17 +161,18 @@ class MilestoneMover(paths.SampleMover):
             details["path"] = path
         return trials, details
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Json:
         objects = ("network", "label", "engine", "ensemble", "path_ensemble")
-        plain = {"settings": self._settings, "method": self._method.describe()}
+        plain = {"settings": self._options.describe(), "method": self._method.describe()}
         return {name: getattr(self, name) for name in objects} | {"recipe": json.dumps(plain)}
 
     @classmethod
-    def from_dict(cls, dct: dict[str, Any]) -> "MilestoneMover":
+    def from_dict(cls, dct: Json) -> "MilestoneMover":
         mover, recipe = cls.__new__(cls), json.loads(dct["recipe"])
         MilestoneMover.__init__(mover, dct["network"], dct["label"], dct["engine"])
         mover.ensemble, mover.path_ensemble = dct["ensemble"], dct["path_ensemble"]
-        mover._settings, mover._method = recipe["settings"], method_from(recipe["method"])
+        mover._options = Options.read(recipe["settings"])
+        mover._method = method_from(recipe["method"]).one_pass
         return mover
 
 
@@ -174,11 +188,11 @@ class LPTMover(MilestoneMover):
 
     _path_kind, _method = LPTSegmentEnsemble, LPT()
 
-    def _path(self, shots: Shots, legs: list[Any]) -> Any:
+    def _path(self, shots: Shots, legs: list[paths.Trajectory]) -> paths.Trajectory | None:
         forward, backward = legs
         return backward.reversed[:-1] + forward
 
-    def _details(self, shots: Shots, legs: list[Any]) -> dict[str, Any]:
+    def _details(self, shots: Shots, legs: list[paths.Trajectory]) -> Json:
         return super()._details(shots, legs) | {"previous_milestone": self._ends(shots.backward)[0]}
 
 
@@ -188,13 +202,20 @@ class BackwardShotsMover(MilestoneMover):
     Its details also hold ``first_hit_probability`` and the ``backward_paths``.
     """
 
+    _method = BI()
+
     def __init__(
-        self, network: MilestoningNetwork, label: str, engine: Any, shots: int = 10, **options: Any
+        self,
+        network: MilestoningNetwork,
+        label: str,
+        engine: Engine,
+        shots: int = 10,
+        **options: Any,
     ) -> None:
         super().__init__(network, label, engine, **options)
         self._method = BI(shots)
 
-    def _details(self, shots: Shots, legs: list[Any]) -> dict[str, Any]:
+    def _details(self, shots: Shots, legs: list[paths.Trajectory]) -> Json:
         spent = int(shots.starts[0, SHOTS])
         found = {"first_hit_probability": len(shots.backward) / spent}
         return super()._details(shots, legs) | found | {"backward_paths": legs[:spent]}
@@ -207,35 +228,45 @@ class HittingPointMover(MilestoneMover):
     """
 
     is_restart = True
-    _points: dict[str, Any]
+    _points: Json
 
     def __init__(
-        self, network: MilestoningNetwork, label: str, engine: Any, points: Any, **options: Any
+        self,
+        network: MilestoningNetwork,
+        label: str,
+        engine: Engine,
+        points: HittingPoints | Json,
+        **options: Any,
     ) -> None:
         super().__init__(network, label, engine, **options)
-        plain: Any = points if isinstance(points, dict) else points.for_restart()
+        plain = points if isinstance(points, dict) else points.for_restart()
         if label not in plain["milestones"]:
             raise MilestoningError(f"these hitting points have none on {label}")
         self._points = plain["milestones"][label] | {k: plain[k] for k in ("study", "iteration")}
-        self._method = method_from({"name": plain["study"]["method"]})
+        self._method = KINDS[plain["study"]["method"]]().one_pass
 
-    def _shoot(self, backend: Backend, snapshot: Any) -> tuple[Any, Shots, np.ndarray, dict]:
-        points = self._points
-        if changed := differences(points["study"], self.shooter.header["study"]):
+    def _shoot(self, samplers: Samplers, snapshot: Snapshot) -> tuple[Snapshot, Shots, Step]:
+        points, backend = self._points, samplers.backend
+        if changed := differences(
+            from_json(Description, points["study"]), self.shooter.header.study
+        ):
             raise MilestoningError(f"the hitting points are of a different study: {changed}")
         row = self._rng.choice(len(points["weights"]), p=points["weights"])
         state, home = np.array([points["states"][row]]), Restraint(*self._face, np.inf)
-        legs, hits = backend.run_legs(state, home, self.shooter.max_frames)
-        facts = {"iteration": points["iteration"], "parent": points["parents"][row]}
-        facts |= {"usable": 1, "start_cost": 0, "drawn_with": []}
-        shots = Shots(np.zeros((1, len(START_COLUMNS))), legs)
-        return backend.snapshot_of(state[0]), shots, hits, facts
+        legs, hits = backend.run_legs(state, home, self._options.max_frames)
+        shots = Shots(np.zeros((1, START_COLUMNS)), legs)
+        ancestry = {"iteration": points["iteration"], "parent": points["parents"][row]}
+        return (
+            backend.snapshot_of(state[0]),
+            shots,
+            replace(self._step(backend, shots, hits), **ancestry),
+        )
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Json:
         return super().to_dict() | {"points": json.dumps(self._points)}
 
     @classmethod
-    def from_dict(cls, dct: dict[str, Any]) -> "MilestoneMover":
-        mover: Any = super().from_dict(dct)
+    def from_dict(cls, dct: Json) -> "MilestoneMover":
+        mover = cast(HittingPointMover, super().from_dict(dct))
         mover._points = json.loads(dct["points"])
         return mover

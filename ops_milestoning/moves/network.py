@@ -1,14 +1,14 @@
 """A set of milestones with its reactant and product, as an OPS network."""
 
 from functools import cached_property
-from typing import Any
 
 import openpathsampling as paths
 
 from ..errors import MilestoningError
 from ..geometry.milestones import Milestones
 from ..geometry.states import bounding_labels
-from ..kinetics.labels import Face, as_labels, check_ends, label_of, parse_label
+from ..hints import Json
+from ..kinetics.labels import Face, Labels, as_labels, check_ends, label_of, parse_label
 from .ensembles import StartPointEnsemble
 
 
@@ -24,7 +24,12 @@ class MilestoningNetwork(paths.TransitionNetwork):
         milestones on its edge.
     """
 
-    def __init__(self, milestones: Milestones, reactant: Any, product: Any) -> None:
+    def __init__(
+        self,
+        milestones: Milestones,
+        reactant: Labels | paths.Volume,
+        product: Labels | paths.Volume,
+    ) -> None:
         super().__init__()
         if not isinstance(milestones, Milestones):
             raise MilestoningError("milestones must be LevelMilestones or VoronoiMilestones")
@@ -32,24 +37,24 @@ class MilestoningNetwork(paths.TransitionNetwork):
         self.reactant = self._labels(reactant, "reactant")
         self.product = self._labels(product, "product")
         check_ends(self.reactant, self.product)
-        self.special_ensembles: dict[str, Any] = {}
-        self.transitions: dict[Any, Any] = {}
+        self.special_ensembles: dict[str, list[paths.Ensemble]] = {}
+        self.transitions: dict[tuple[paths.Volume, paths.Volume], paths.Transition] = {}
 
-    def _labels(self, state: Any, role: str) -> tuple[str, ...]:
+    def _labels(self, state: Labels | paths.Volume, role: str) -> tuple[str, ...]:
         if isinstance(state, paths.Volume):
             return tuple(bounding_labels(state, self.milestones))
         faces = map(self.milestones.partition.face, as_labels(state, role))
         return tuple(map(label_of, faces))
 
     @cached_property
-    def sampling_transitions(self) -> list[Any]:
+    def sampling_transitions(self) -> list[paths.Transition]:
         """One transition, with the start points' ensemble of each milestone on the route."""
         transition = paths.Transition(*map(self._cells, (self.reactant, self.product)))
         faces = self.milestones.backbone(self.end_faces[0], self.end_faces)
         transition.ensembles = [StartPointEnsemble(self.milestones, label_of(f)) for f in faces]
         return [transition]
 
-    def _cells(self, labels: tuple[str, ...]) -> Any:
+    def _cells(self, labels: tuple[str, ...]) -> paths.Volume:
         cells = sorted({cell for label in labels for cell in parse_label(label)})
         return paths.join_volumes([self.milestones.cell(cell) for cell in cells])
 
@@ -57,6 +62,6 @@ class MilestoningNetwork(paths.TransitionNetwork):
     def end_faces(self) -> list[Face]:
         return [parse_label(label) for label in (*self.reactant, *self.product)]
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Json:
         ends = {"reactant": list(self.reactant), "product": list(self.product)}
         return {"milestones": self.milestones, **ends}

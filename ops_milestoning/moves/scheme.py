@@ -1,20 +1,23 @@
 """The move scheme for stock ``paths.PathSampling``."""
 
-from typing import Any
+from dataclasses import asdict
 
 import openpathsampling as paths
 from openpathsampling.high_level.move_strategy import OrganizeByMoveGroupStrategy
 from openpathsampling.rng import default_rng
 
-from ..dynamics.methods import BI, CM, LPT, Method
-from ..dynamics.settings import StartSampling
 from ..errors import MilestoningError
+from ..hints import Engine
 from ..kinetics.labels import Labels, parse_label
+from ..starts.settings import StartSampling
+from ..study.methods import LPT, Method, OnePass
 from .ensembles import StartPointEnsemble
+from .hitting_points import HittingPoints
 from .movers import MilestoneMover
 from .network import MilestoningNetwork
-from .seeding import crossing_frames, first_snapshot, walking_order
-from .strategies import BIStrategy, CMStrategy, IterationStrategy, LPTStrategy
+from .seeding import Initial, crossing_frames, first_snapshot, walking_order
+from .shooting import Options
+from .strategies import STRATEGIES, IterationStrategy
 
 
 class MilestoningScheme(paths.MoveScheme):
@@ -46,10 +49,10 @@ class MilestoningScheme(paths.MoveScheme):
     def __init__(
         self,
         network: MilestoningNetwork,
-        engine: Any = None,
+        engine: "Engine | None" = None,
         method: Method | None = None,
         *,
-        restart_from: Any = None,
+        restart_from: HittingPoints | None = None,
         extra: Labels = (),
         starts: StartSampling | None = None,
         max_frames: int = 100_000_000,
@@ -63,15 +66,12 @@ class MilestoningScheme(paths.MoveScheme):
         self.append(OrganizeByMoveGroupStrategy())
         if engine is None:
             return
-        options: dict[str, Any] = {"starts": starts, "max_frames": max_frames}
-        options |= {"keep_paths": keep_paths, "stride": stride, "platform": platform}
-        first_pass: Any = getattr(method or LPT(), "first_pass", method)
+        options = vars(Options(starts, max_frames, keep_paths, stride, platform))
+        first_pass = getattr(method or LPT(), "first_pass", method)
         if restart_from is not None:
             self.append(IterationStrategy(engine, restart_from, **options))
-        elif isinstance(first_pass, BI):
-            self.append(BIStrategy(engine, extra, first_pass.shots, **options))
-        elif strategy := {CM: CMStrategy, LPT: LPTStrategy}.get(type(first_pass)):
-            self.append(strategy(engine, extra, **options))
+        elif isinstance(first_pass, OnePass):
+            self.append(STRATEGIES[first_pass.name](engine, extra, **asdict(first_pass), **options))
         else:
             raise MilestoningError(
                 f"a scheme runs CM(), LPT(), BI() or an iteration of them, not {method!r}"
@@ -84,20 +84,20 @@ class MilestoningScheme(paths.MoveScheme):
         movers = [mover for group in self.movers.values() for mover in group]
         return [mover for mover in movers if isinstance(mover, MilestoneMover)]
 
-    def list_initial_ensembles(self, root: Any = None) -> list[Any]:
+    def list_initial_ensembles(self, root: paths.PathMover | None = None) -> list[paths.Ensemble]:
         """The start points' ensembles. Those of the paths fill as the scheme runs."""
         return list(dict.fromkeys(mover.ensemble for mover in self._milestone_movers()))
 
-    def check_initial_conditions(self, sample_set: Any) -> Any:
+    def check_initial_conditions(self, sample_set: paths.SampleSet) -> object:
         starts = [s for s in sample_set if isinstance(s.ensemble, StartPointEnsemble)]
         return super().check_initial_conditions(paths.SampleSet(starts))
 
-    def find_unused_ensembles(self, root: Any = None) -> set[Any]:
+    def find_unused_ensembles(self, root: paths.PathMover | None = None) -> set[paths.Ensemble]:
         """An iteration leaves milestones alone on purpose."""
         is_iteration = any(mover.is_restart for mover in self._milestone_movers())
         return set() if is_iteration else super().find_unused_ensembles(root)
 
-    def initial_sample_set(self, initial: Any) -> Any:
+    def initial_sample_set(self, initial: Initial) -> paths.SampleSet:
         """A start point on every milestone.
 
         ``initial`` is a snapshot, or trajectories, a sample set or an open storage. Milestones
@@ -121,6 +121,8 @@ class MilestoningScheme(paths.MoveScheme):
             ]
         )
 
-    def initial_conditions_from_trajectories(self, trajectories: Any, *_: Any, **__: Any) -> Any:
+    def initial_conditions_from_trajectories(
+        self, trajectories: Initial, *_: object, **__: object
+    ) -> paths.SampleSet:
         """OPS's name for `initial_sample_set`, which its command line calls."""
         return self.initial_sample_set(trajectories)

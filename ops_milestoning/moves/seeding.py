@@ -1,17 +1,20 @@
 """A first state on each milestone: from trajectories that cross it, or by walking there."""
 
 import os
-from collections.abc import Iterable, Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator, Sequence
+from typing import TypeAlias, cast
 
 import openpathsampling as paths
 
 from ..errors import MilestoningError
 from ..geometry.milestones import Milestones
+from ..hints import Snapshot
 from ..kinetics.labels import Face, face_of
 
+Initial: TypeAlias = "Snapshot | paths.Sample | paths.Storage | Iterable[Initial]"
 
-def trajectories_in(initial: Any) -> Iterator[Any]:
+
+def trajectories_in(initial: Initial) -> Iterator[Sequence[Snapshot]]:
     """From a snapshot, trajectory, sample, sample set, storage, or a list of them."""
     if isinstance(initial, paths.BaseSnapshot):
         yield [initial]
@@ -20,7 +23,7 @@ def trajectories_in(initial: Any) -> Iterator[Any]:
     elif isinstance(initial, paths.Sample):
         yield initial.trajectory
     elif hasattr(type(initial), "sync_all"):
-        yield from initial.trajectories
+        yield from cast(paths.Storage, initial).trajectories
     elif isinstance(initial, Iterable) and not isinstance(initial, (str, os.PathLike)):
         for part in initial:
             yield from trajectories_in(part)
@@ -30,7 +33,7 @@ def trajectories_in(initial: Any) -> Iterator[Any]:
         )
 
 
-def first_snapshot(initial: Any) -> Any:
+def first_snapshot(initial: Initial) -> Snapshot:
     for trajectory in trajectories_in(initial):
         for snapshot in trajectory:
             return snapshot
@@ -38,8 +41,8 @@ def first_snapshot(initial: Any) -> Any:
 
 
 def crossing_frames(
-    milestones: Milestones, initial: Any, wanted: Iterable[Face]
-) -> dict[Face, Any]:
+    milestones: Milestones, initial: Initial, wanted: Iterable[Face]
+) -> dict[Face, Snapshot]:
     """The first frame past each wanted face. Reading stops once all are found."""
     missing, found = set(wanted), {}
     for trajectory in trajectories_in(initial):

@@ -3,14 +3,16 @@
 import json
 from typing import Any
 
+import openpathsampling as paths
 from openpathsampling.high_level import move_strategy
 
-from ..dynamics.settings import StartSampling
 from ..errors import MilestoningError
+from ..hints import Engine, Json
 from ..kinetics.labels import Labels, as_labels, natural_order
+from .hitting_points import HittingPoints
 from .movers import BackwardShotsMover, FirstHitMover, HittingPointMover, LPTMover, MilestoneMover
 from .network import MilestoningNetwork
-from .shooting import plain_settings
+from .shooting import Options
 
 
 class MilestoneStrategy(move_strategy.MoveStrategy):
@@ -21,7 +23,7 @@ class MilestoneStrategy(move_strategy.MoveStrategy):
     engine
         Any OPS engine.
     extra
-        Labels to sample beside the network's own, such as Voronoi faces off the chain.
+        Labels to sample beside the network's own, such as Voronoi faces off the route.
     **options
         ``starts``, ``max_frames``, ``keep_paths``, ``stride`` and ``platform``, as for
         `MilestoningScheme`.
@@ -30,30 +32,31 @@ class MilestoneStrategy(move_strategy.MoveStrategy):
     _level = move_strategy.levels.SIGNATURE
     _mover: type[MilestoneMover]
 
-    def __init__(self, engine: Any, extra: Labels = (), **options: Any) -> None:
+    def __init__(self, engine: Engine, extra: Labels = (), **options: Any) -> None:
         super().__init__(ensembles=None, group="milestoning", replace=True)
         self.engine, self.extra = engine, list(as_labels(extra, "extra") if extra else ())
-        self._settings, self._own = plain_settings(**options), dict[str, Any]()
+        self._settings = Options(**options).describe()
+        self._own: Json = {}
 
     def _labels(self, network: MilestoningNetwork) -> list[str]:
         own = [ensemble.label for ensemble in network.sampling_ensembles]
         return sorted({*own, *self.extra}, key=natural_order)
 
-    def make_movers(self, scheme: Any) -> list[MilestoneMover]:
+    def make_movers(self, scheme: paths.MoveScheme) -> list[MilestoneMover]:
         if not isinstance(scheme.network, MilestoningNetwork):
             raise MilestoningError("a milestoning strategy needs a scheme on a MilestoningNetwork")
-        options = self._settings | {"starts": StartSampling(**self._settings["starts"])} | self._own
+        options = vars(Options.read(self._settings)) | self._own
         return [
             self._mover(scheme.network, label, self.engine, **options)
             for label in self._labels(scheme.network)
         ]
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Json:
         recipe = json.dumps([self.extra, self._settings, self._own])
         return {"engine": self.engine, "recipe": recipe}
 
     @classmethod
-    def from_dict(cls, dct: dict[str, Any]) -> "MilestoneStrategy":
+    def from_dict(cls, dct: Json) -> "MilestoneStrategy":
         strategy = cls.__new__(cls)
         MilestoneStrategy.__init__(strategy, dct["engine"])
         strategy.extra, strategy._settings, strategy._own = json.loads(dct["recipe"])
@@ -77,7 +80,7 @@ class BIStrategy(MilestoneStrategy):
 
     _mover = BackwardShotsMover
 
-    def __init__(self, engine: Any, extra: Labels = (), shots: int = 10, **options: Any) -> None:
+    def __init__(self, engine: Engine, extra: Labels = (), shots: int = 10, **options: Any) -> None:
         super().__init__(engine, extra, **options)
         self._own = {"shots": int(shots)}
 
@@ -87,9 +90,13 @@ class IterationStrategy(MilestoneStrategy):
 
     _mover = HittingPointMover
 
-    def __init__(self, engine: Any, points: Any, **options: Any) -> None:
+    def __init__(self, engine: Engine, points: HittingPoints, **options: Any) -> None:
         super().__init__(engine, **options)
         self._own = {"points": points.for_restart()}
 
     def _labels(self, network: MilestoningNetwork) -> list[str]:
         return list(self._own["points"]["milestones"])
+
+
+# For each one-pass method's name. A strategy takes that method's settings as its own.
+STRATEGIES = {kind._mover._method.name: kind for kind in (CMStrategy, LPTStrategy, BIStrategy)}

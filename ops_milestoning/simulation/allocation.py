@@ -10,11 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..analysis.study import Study
 from ..errors import DisconnectedError, MilestoningError
 from ..kinetics.labels import Face, label_of, parse_label
 from ..kinetics.model import Model
-from .planning import Plan, Planner
+from ..study.records import Plan
+from ..study.study import Study
+from ..study.visits import first_model
+from .planning import Planner, Stage
 
 FIRST_LOOK, PILOT = 12, 48
 # The shares of the effort that are spread evenly along the route, and over the faces beside it.
@@ -72,7 +74,7 @@ def _efforts(planner: Planner, model: Model) -> dict[Face, float]:
     return efforts
 
 
-def _within(planner: Planner, title: str, counts: dict[Face, int], left: float) -> Plan | None:
+def _within(planner: Planner, title: str, counts: dict[Face, int], left: float) -> Stage | None:
     """As much of a plan as the budget is likely to cover."""
     costs = [p.cost / p.usable for p in planner.progress.values() if p.usable]
     typical = float(np.mean(costs)) if costs else 0.0
@@ -83,12 +85,12 @@ def _within(planner: Planner, title: str, counts: dict[Face, int], left: float) 
     return planner.shots(title, {face: int(count * share) for face, count in counts.items()})
 
 
-def _pilot(planner: Planner, size: int, faces: Collection[Face], left: float) -> Plan | None:
+def _pilot(planner: Planner, size: int, faces: Collection[Face], left: float) -> Stage | None:
     counts = {f: size - planner.progress[f].usable for f in planner.open_faces if f in faces}
     return _within(planner, "pilot", counts, left)
 
 
-def _reconnect(planner: Planner, error: DisconnectedError, left: float) -> Plan | None:
+def _reconnect(planner: Planner, error: DisconnectedError, left: float) -> Stage | None:
     faces = [face for face in map(parse_label, error.to_sample) if face in planner.open_faces]
     counts = {face: max(planner.progress[face].usable, FIRST_LOOK) for face in faces}
     if not counts or (left == np.inf and min(counts.values()) > _MOST_UNCONNECTED):
@@ -98,7 +100,7 @@ def _reconnect(planner: Planner, error: DisconnectedError, left: float) -> Plan 
 
 def plan_adaptive(
     planner: Planner, least: int | None, budget: float | None, precision: float | None
-) -> Plan | None:
+) -> Stage | None:
     spent = planner.archive.force_evaluations
     left = np.inf if budget is None else budget - spent
     if plan := planner.seeding(planner.backbone) or planner.umbrellas():
@@ -116,7 +118,7 @@ def plan_adaptive(
             return plan
     study = Study([planner.archive])
     try:
-        model = study.first_model(study.first_pass())
+        model = first_model(study, study.question)[1]
         model.check_connected()
     except DisconnectedError as error:
         return _reconnect(planner, error, left)
@@ -127,9 +129,7 @@ def plan_adaptive(
     spend = min(spent, 0.75 * left)
     if precision is not None:
         # An error estimate from the pilot alone is too rough to stop on.
-        stages = [
-            p for _, p in planner.archive.of_kind("plan") if p["title"] == "adaptive sampling"
-        ]
+        stages = [p for p in planner.archive.of_kind(Plan) if p.title == "adaptive sampling"]
         if model.relative_error <= precision and stages:
             return None
         spend = min(spend, spent * max((model.relative_error / precision) ** 2 - 1, 0.1))

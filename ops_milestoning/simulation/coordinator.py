@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from ..errors import MilestoningError
-from ..storage.records import Archive, Meta
-from ..storage.sqlite_store import PackedRecord
+from ..storage.sqlite_store import PackedEntry
 from ..storage.writing import Writer
-from .tasks import Inputs
+from ..study.archive import Archive, Arrays
+from ..study.records import Plan, Task
 from .workers import Bundle, Pool
 
 logger = logging.getLogger(__name__)
@@ -27,19 +27,19 @@ class _InputReader:
         # All restarts of an iteration share one large table.
         self._picks = functools.lru_cache(1)(lambda plan: archive.array(plan, "picks"))
 
-    def _parent_states(self, task: Meta) -> Inputs:
+    def _parent_states(self, task: Task, rows: slice) -> Arrays:
         """The resampled hitting points of a restart, which its plan lists by batch and row."""
-        parents = self._picks(task["plan"])[slice(*task["rows"])]
-        keys = self._archive.metas[task["plan"]]["batches"]
+        parents = self._picks(task.plan)[rows]
+        keys = self._archive.get(Plan, task.plan).batches
         runs = np.split(parents, np.flatnonzero(np.diff(parents[:, 0])) + 1)
         hits = [self._archive.array(keys[run[0, 0]], "hits")[run[:, 1]] for run in runs]
         return {"hits": np.concatenate(hits), "parents": parents[:, 2:]}
 
-    def read(self, task: Meta) -> Inputs:
-        if task["kind"] == "restart":
-            return self._parent_states(task)
-        rows = slice(*task.get("rows", [None]))
-        return {name: self._archive.array(task["source"], name)[rows] for name in task["arrays"]}
+    def read(self, task: Task) -> Arrays:
+        rows = slice(*task.rows) if task.rows else slice(None)
+        if task.source is None:
+            return self._parent_states(task, rows)
+        return {name: self._archive.array(task.source, name)[rows] for name in task.arrays}
 
 
 def _submit(pool: Pool, work: Bundle) -> Future[Any]:
@@ -55,24 +55,24 @@ def _was_lost(error: BaseException) -> bool:
     return isinstance(error, BrokenExecutor) or type(error).__name__ == "KilledWorker"
 
 
-def _count_loss(losses: Counter[str], bundle: list[Meta], error: BaseException) -> None:
+def _count_loss(losses: Counter[str], bundle: list[Task], error: BaseException) -> None:
     for task in bundle:
-        losses[task["key"]] += 1
-        if losses[task["key"]] == _TRIES:
+        losses[task.key] += 1
+        if losses[task.key] == _TRIES:
             raise MilestoningError(
-                f"workers died {_TRIES} times on batch {task['key']}; check their "
+                f"workers died {_TRIES} times on batch {task.key}; check their "
                 "memory. Finished batches are kept: run the same command again"
             ) from error
-        logger.warning("A worker died; batch %s is run again.", task["key"])
+        logger.warning("A worker died; batch %s is run again.", task.key)
 
 
-def run_tasks(writer: Writer, pool: Pool, tasks: list[Meta], done: Callable[[Meta], None]) -> None:
+def run_tasks(writer: Writer, pool: Pool, tasks: list[Task], done: Callable[[Task], None]) -> None:
     """A task that is lost with its worker is run again as it was, with the same random stream."""
-    archive, ready, blocked = writer.archive, deque[Meta](), defaultdict[str, list[Meta]](list)
+    archive, ready, blocked = writer.archive, deque[Task](), defaultdict[str, list[Task]](list)
     for task in tasks:
-        source = task.get("source")
-        (ready if source is None or source in archive.metas else blocked[source]).append(task)
-    flying: dict[Future[Any], list[Meta]] = {}
+        source = task.source
+        (ready if source is None or source in archive.records else blocked[source]).append(task)
+    flying: dict[Future[Any], list[Task]] = {}
     losses, inputs = Counter[str](), _InputReader(archive)
     slots, asked, fitting = 0, -np.inf, 4 if pool.bundle_seconds else 1
     try:
@@ -86,18 +86,18 @@ def run_tasks(writer: Writer, pool: Pool, tasks: list[Meta], done: Callable[[Met
                 flying[_submit(pool, [(task, inputs.read(task)) for task in bundle])] = bundle
             for future in wait(flying, timeout=2, return_when=FIRST_COMPLETED).done:
                 bundle, error = flying.pop(future), future.exception()
-                records: list[PackedRecord] = []
+                entries: list[PackedEntry] = []
                 if error is not None and _was_lost(error):
                     _count_loss(losses, bundle, error)
                     fitting = 1
                 else:
-                    records, seconds = pool.collect(future.result())
-                    fitting = int(len(records) * pool.bundle_seconds / max(seconds, 1e-3))
-                ready.extendleft(reversed(bundle[len(records) :]))
-                writer.add(*records)
-                for record in records:
+                    entries, seconds = pool.collect(future.result())
+                    fitting = int(len(entries) * pool.bundle_seconds / max(seconds, 1e-3))
+                ready.extendleft(reversed(bundle[len(entries) :]))
+                writer.add(*entries)
+                for record, _ in entries:
                     ready.extend(blocked.pop(record.key, ()))
-                    done(record.meta)
+                    done(archive.get(Task, record.key))
     finally:
         for future in flying:
             future.cancel()

@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass
 
-from ..dynamics.methods import LocalIteration, Method, OnePass
-from ..dynamics.settings import check_count, check_positive
-from ..errors import MilestoningError
+from ..errors import MilestoningError, check_count
+from ..geometry.units import check_positive
+from ..study.methods import LocalIteration, Method, OnePass
 from .allocation import plan_adaptive
 from .iteration import plan_iteration
 from .long_planning import plan_walks
-from .planning import Plan, Planner
+from .planning import Planner, Stage
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Goal:
         if self.samples is None and (iterates or not (self.budget or self.precision)):
             raise MilestoningError("give the number of samples")
 
-    def next_plan(self, planner: Planner) -> Plan | None:
+    def next_plan(self, planner: Planner) -> Stage | None:
         if isinstance(self.method, LocalIteration):
             assert self.samples is not None
             return planner.up_to(self.samples) or plan_iteration(

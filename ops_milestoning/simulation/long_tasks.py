@@ -1,11 +1,14 @@
 """One stretch of a group of long trajectories. Memory does not grow with their length."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from ..dynamics.leg import FRAME, WALKER, Restraint
-from ..dynamics.methods import LongC, LongR
-from ..storage.records import Meta, Record
-from .tasks import Inputs, Job, carried, finished, resume_chain
+from ..dynamics.leg import FRAME, WALKER
+from ..study.archive import Arrays, Entry
+from ..study.methods import LongTrajectories
+from ..study.records import Stretch
+from .tasks import Job, carried, finished, resume_walker
 
 # Columns of the table of walkers, and what each can be doing.
 TRAJECTORY, HOME, TASK = 0, slice(1, 3), 3
@@ -14,42 +17,42 @@ _LOOKS_PER_BATCH = 32
 
 
 class _Group:
-    def __init__(self, job: Job, task: Meta, inputs: Inputs) -> None:
-        assert isinstance(job.method, (LongC, LongR))
+    def __init__(self, job: Job, task: Stretch, inputs: Arrays) -> None:
+        assert isinstance(job.method, LongTrajectories)
         self.job, self.task, self.is_cyclic = job, task, job.method.is_cyclic
-        self.sampler = job.backend.sampler(rigid=False)
-        self.chain = resume_chain(job, task, inputs, self.sampler)
+        self.sampler = job.samplers.get()
+        self.source = resume_walker(job, task, inputs, self.sampler)
         self.start_cost = job.backend.force_evaluations
-        self.started, self.passages = task["started"], task["passages"]
-        if task["fresh"]:
-            self.walkers = np.zeros((task["walkers"], 4), np.int64)
-            self.states = np.tile(self.chain.state, (task["walkers"], 1))
+        self.started, self.passages = task.started, task.passages
+        if task.fresh:
+            self.walkers = np.zeros((task.walkers, 4), np.int64)
+            self.states = np.tile(self.source.state, (task.walkers, 1))
         else:
             self.walkers, self.states = inputs["walkers"].copy(), inputs["walker_states"].copy()
-        size = max(len(task["reactant"]), len(task["product"]))
+        size = max(len(task.reactant), len(task.product))
         self.goals = {
-            OUTBOUND: np.resize(task["product"], (size, 2)),
-            RETURNING: np.resize(task["reactant"], (size, 2)),
+            OUTBOUND: np.resize(task.product, (size, 2)),
+            RETURNING: np.resize(task.reactant, (size, 2)),
         }
         self.arrivals = [np.empty((0, 4), np.int32)]
         self.clocks: dict[int, int] = {}
 
     def _start_point(self) -> np.ndarray:
-        home, backend = Restraint(*self.task["restraint"]), self.job.backend
+        home, backend = self.task.restraint, self.job.backend
         before, states = backend.force_evaluations, self.states[:0]
         while not len(states):
             spacing = self.sampler.spacing(self.job.starts.spacing)
-            (states, _), self.chain = self.sampler.draw(self.chain, home, 1, spacing)
+            (states, _), self.source = self.sampler.draw(self.source, home, 1, spacing)
         self.start_cost += backend.force_evaluations - before
         return states[0]
 
     def send_out(self) -> None:
         """Begin passages. Each one that begins is run to its end, so none is favoured."""
         for index, walker in enumerate(self.walkers):
-            if walker[TASK] in (NEW, RESTING) and self.started < self.task["quota"]:
+            if walker[TASK] in (NEW, RESTING) and self.started < self.task.quota:
                 if walker[TASK] == NEW:
                     self.states[index] = self._start_point()
-                    walker[TRAJECTORY], walker[HOME] = self.started, self.task["face"]
+                    walker[TRAJECTORY], walker[HOME] = self.started, self.task.face
                     self.arrivals.append(np.array([[self.started, 0, *walker[HOME]]], np.int32))
                 walker[TASK] = OUTBOUND
                 self.started += 1
@@ -78,21 +81,22 @@ class _Group:
         return int(walk.frames.max())
 
 
-def walk(job: Job, task: Meta, inputs: Inputs) -> Record:
-    group, left = _Group(job, task, inputs), task["frames"]
+def walk(job: Job, task: Stretch, inputs: Arrays) -> Entry:
+    group, left = _Group(job, task, inputs), task.frames
     while left > 0:
         group.send_out()
-        made = group.advance(min(left, task["frames"] // _LOOKS_PER_BATCH + 1))
+        made = group.advance(min(left, task.frames // _LOOKS_PER_BATCH + 1))
         left = left - made if made else 0
     arrivals = np.concatenate(group.arrivals)
-    arrays = carried(group.chain) | {
+    arrays = carried(group.source) | {
         "walkers": group.walkers,
         "walker_states": group.states,
         "arrivals": arrivals[np.argsort(arrivals[:, WALKER], kind="stable")],
         "clocks": np.array(list(group.clocks.items()), np.int64).reshape(-1, 2),
     }
     moving = int(np.isin(group.walkers[:, TASK], (OUTBOUND, RETURNING)).sum())
-    return finished(
-        job, task, arrays, started=group.started, passages=group.passages, moving=moving,
-        usable=group.passages - task["passages"], start_cost=group.start_cost,
+    task = replace(
+        task, started=group.started, passages=group.passages, moving=moving,
+        usable=group.passages - task.passages, start_cost=group.start_cost,
     )  # fmt: skip
+    return finished(job, task, arrays)

@@ -3,21 +3,22 @@
 import sys
 import time
 from collections import Counter
-from typing import Any
 
 from tqdm import tqdm
 
 from ..dynamics.backend import Backend
-from ..storage.records import Archive, Meta
+from ..kinetics.labels import Face
+from ..study.archive import Archive
+from ..study.records import DrawnShots, Plan, Stretch, Task
 from .goals import Goal
 
 
 class Reporter:
     def __init__(self, enabled: bool, goal: Goal, backend: Backend) -> None:
         self._enabled, self._goal, self._backend = enabled, goal, backend
-        self._bar: Any = None
+        self._bar: tqdm = None
         self._started, self._spent = time.monotonic(), 0
-        self._unmeasured: set[tuple[int, ...]] = set()
+        self._unmeasured: set[Face] = set()
         self._has_forecast = False
 
     def __enter__(self) -> "Reporter":
@@ -32,16 +33,15 @@ class Reporter:
             tqdm.write(text, file=sys.stderr)
 
     def begin(self, archive: Archive, seed: int | None) -> None:
-        self._archive = archive
         self._say(f"Back end: {self._backend.description}. Seed: {seed}.")
-        for caution in archive.header["cautions"]:
+        for caution in archive.header.cautions:
             self._say(f"Warning: {caution}")
         if archive.force_evaluations:
             self._say(
                 f"Continuing {archive.name} after {archive.force_evaluations:.3g} evaluations."
             )
 
-    def plan(self, archive: Archive, tasks: list[Meta]) -> None:
+    def plan(self, archive: Archive, tasks: list[Task]) -> None:
         if not tasks:
             return
         if self._bar is None:
@@ -51,25 +51,25 @@ class Reporter:
                 total=0, unit=" samples", disable=not self._enabled, mininterval=interval,
                 maxinterval=60, file=sys.stderr, leave=False, delay=interval, smoothing=0,
             )  # fmt: skip
-        self._bar.set_description(archive.metas[tasks[0]["plan"]]["title"], refresh=False)
-        if tasks[0]["kind"] == "walk":
+        self._bar.set_description(archive.get(Plan, tasks[0].plan).title, refresh=False)
+        if isinstance(tasks[0], Stretch):
             self._bar.total, self._bar.unit = self._goal.samples, " transitions"
-            self._bar.n = sum(meta["usable"] for _, meta in archive.of_kind("walk"))
+            self._bar.n = sum(task.usable for task in archive.of_kind(Stretch))
             return
-        self._bar.total += sum(task.get("size", 0) for task in tasks)
-        if tasks[0]["kind"] == "shots" and not self._has_forecast:
-            self._planned = Counter[tuple[int, ...]]()
+        self._bar.total += sum(task.size for task in tasks)
+        if isinstance(tasks[0], DrawnShots) and not self._has_forecast:
+            self._planned = Counter[Face]()
             for task in tasks:
-                self._planned[tuple(task["face"])] += task["size"]
+                self._planned[task.face] += task.size
             self._unmeasured, self._forecast = set(self._planned), 0.0
 
-    def done(self, meta: Meta) -> None:
-        self._bar.update(meta.get("usable", 0))
-        self._spent += meta["cost"]
-        if meta["kind"] == "shots" and (face := tuple(meta["face"])) in self._unmeasured:
+    def done(self, task: Task) -> None:
+        self._bar.update(task.usable)
+        self._spent += task.cost
+        if isinstance(task, DrawnShots) and (face := task.face) in self._unmeasured:
             self._unmeasured.remove(face)
-            each = (meta["cost"] - meta["setup_cost"]) / max(meta["usable"], 1)
-            self._forecast += each * self._planned[face] + meta["setup_cost"]
+            each = (task.cost - task.setup_cost) / max(task.usable, 1)
+            self._forecast += each * self._planned[face] + task.setup_cost
             if not self._unmeasured:
                 self._say_forecast()
 

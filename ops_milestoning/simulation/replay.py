@@ -1,22 +1,20 @@
 """Whole paths to look at. A batch run keeps no frames, so they are run anew."""
 
-from typing import Any
-
 import numpy as np
 import openpathsampling as paths
 
-from ..analysis.snapshots import HittingPoints
 from ..dynamics.backend import Backend
-from ..dynamics.leg import Restraint
 from ..errors import MilestoningError
+from ..kinetics.legs import Restraint
 from ..kinetics.weights import end_faces, face_code
+from ..moves.hitting_points import HittingPoints
 
 _TRIES_FOR_EACH = 200
 
 
 def sample_paths(
     backend: Backend, points: HittingPoints, label: str, ending: str | None, count: int, limit: int
-) -> list[Any]:
+) -> list[paths.Trajectory]:
     partition, found = backend.milestones.partition, []
     home = Restraint(*partition.face(label), np.inf)
     wanted = None if ending is None else face_code(*partition.face(ending))

@@ -1,33 +1,37 @@
 """The batch simulator."""
 
-import dataclasses
-import json
 import secrets
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from concurrent.futures import Executor
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import loky
 import numpy as np
 import openpathsampling as paths
 
-from ..analysis.snapshots import hitting_points
 from ..dynamics.backend import Backend
-from ..dynamics.checks import check_method, check_start
+from ..dynamics.checks import check_start
 from ..dynamics.choice import choose_backend
-from ..dynamics.methods import LPT, Method, method_from
-from ..dynamics.sampling import Walker
-from ..dynamics.settings import StartSampling, check_count
-from ..errors import MilestoningError
+from ..dynamics.generators import generators_kept
+from ..errors import MilestoningError, check_count
+from ..hints import Engine, Json, Snapshot, Storage
 from ..kinetics.labels import label_of
+from ..moves.description import digest, header_of
+from ..moves.hitting_points import hitting_points
 from ..moves.network import MilestoningNetwork
-from ..moves.seeding import crossing_frames, first_snapshot
-from ..moves.study import describe_study, digest
+from ..moves.seeding import Initial, crossing_frames, first_snapshot
+from ..starts.choice import Samplers
+from ..starts.sampling import Walker
+from ..starts.settings import StartSampling
 from ..storage.reading import is_open_storage, open_archive, path_of
-from ..storage.records import FORMAT_VERSION, STUDY, Archive, Meta, Record
 from ..storage.sqlite_store import SqliteStore
 from ..storage.writing import Writer, check_same_study, check_target, open_writer
+from ..study.archive import Archive, Entry
+from ..study.methods import LPT, Method, method_from
+from ..study.records import CARRIED, STUDY, Given, Header, Plan, Run, Seed
 from . import workers
 from .coordinator import run_tasks
 from .goals import Goal
@@ -36,6 +40,10 @@ from .planning import Planner
 from .progress import Reporter
 from .replay import sample_paths
 from .tasks import Job, carried
+from .workers import Pool
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 
 class MilestoningSimulation(paths.PathSimulator):
@@ -81,16 +89,16 @@ class MilestoningSimulation(paths.PathSimulator):
 
     def __init__(
         self,
-        storage: Any,
+        storage: "Storage | None",
         network: MilestoningNetwork,
-        engine: Any,
-        snapshot: Any,
+        engine: Engine,
+        snapshot: Initial,
         method: Method | None = None,
         seed: int | None = None,
         *,
         starts: StartSampling | None = None,
         workers: int | None = None,
-        executor: Any = None,
+        executor: "Executor | Client | None" = None,
         max_frames: int = 100_000_000,
         stride: int | None = None,
         platform: str | None = None,
@@ -119,7 +127,7 @@ class MilestoningSimulation(paths.PathSimulator):
         self._memory: SqliteStore | None = None
 
     @property
-    def _backend_arguments(self) -> dict[str, Any]:
+    def _backend_arguments(self) -> Json:
         return {
             "milestones": self.network.milestones,
             "engine": self.engine,
@@ -163,7 +171,8 @@ class MilestoningSimulation(paths.PathSimulator):
         goal = Goal(self.method, n_steps, iterations, budget, precision)
         header = self._header()
         reporter = Reporter(self.progress, goal, self._backend)
-        with self._pool() as pool, self._writer(header) as writer, reporter:
+        noise = generators_kept(self.engine)
+        with noise, self._pool() as pool, self._writer(header) as writer, reporter:
             archive = writer.archive
             self._check_cvs_unchanged(archive)
             check_same_iteration(archive, self.method)
@@ -173,25 +182,28 @@ class MilestoningSimulation(paths.PathSimulator):
             while True:
                 reporter.plan(archive, tasks)
                 run_tasks(writer, pool, tasks, reporter.done)
-                plan = goal.next_plan(Planner(archive, self._backend, self.starts))
-                if plan is None:
+                stage = goal.next_plan(Planner(archive, self._backend, self.starts))
+                if stage is None:
                     break
-                key = f"plan/{sum(1 for _ in archive.of_kind('plan')):06}"
-                tasks = [task | {"plan": key} for task in plan.tasks]
-                meta = {"kind": "plan", "title": plan.title, "tasks": tasks, **(plan.facts or {})}
-                writer.add(Record(key, meta, plan.arrays or {}))
+                key = f"plan/{len(archive.of_kind(Plan)):06}"
+                tasks = [replace(task, plan=key) for task in stage.plan.tasks]
+                writer.add(Entry(replace(stage.plan, key=key, tasks=tuple(tasks)), stage.arrays))
         self.run_hooks("after_simulation", sim=self, hook_state=None)
 
-    def paths_from(self, label: str, count: int = 1, ending: str | None = None) -> list[Any]:
+    def paths_from(
+        self, label: str, count: int = 1, ending: str | None = None
+    ) -> list[paths.Trajectory]:
         """OPS trajectories from equilibrium first hits of a milestone to the next one.
 
         A run keeps no frames, so these are new paths. ``ending`` chooses the next milestone.
         """
-        arguments: dict[str, Any] = self._backend_arguments | {"fast": False}
+        arguments: Json = self._backend_arguments | {"fast": False}
         backend = choose_backend(**arguments)
-        backend.reseed(np.random.SeedSequence(self.seed))
         count = check_count(count, "the number of paths")
-        return sample_paths(backend, hitting_points(self), label, ending, count, self.max_frames)
+        with generators_kept(self.engine):
+            backend.reseed(np.random.SeedSequence(self.seed))
+            points = hitting_points(self)
+            return sample_paths(backend, points, label, ending, count, self.max_frames)
 
     @contextmanager
     def open_archive(self) -> Iterator[Archive]:
@@ -206,92 +218,81 @@ class MilestoningSimulation(paths.PathSimulator):
         if self.storage is not None and not path_of(self.storage).exists():
             return None
         with self.open_archive() as archive:
-            return archive.header["run"]["seed"] if STUDY in archive.metas else None
+            return int(archive.header.run.seed) if STUDY in archive.records else None
 
-    def _header(self) -> Meta:
+    def _header(self) -> Header:
         backend, milestones, starts = self._backend, self.network.milestones, self.starts
-        cautions = check_method(backend, self.method)
+        header = header_of(self.network, self.engine, self.method, backend)
         state = check_start(backend, self.snapshot)
         if self.seed is None:
             stored = self._stored_seed()
             self.seed = secrets.randbits(31) if stored is None else stored
         cell = milestones.cell_index(backend.snapshot_of(state))
-        ends = [
-            *self.network.end_faces,
-            *(milestones.partition.face(u.label) for u in starts.umbrellas),
+        ends = self.network.end_faces + [
+            milestones.partition.face(u.label) for u in starts.umbrellas
         ]
-        backbone = milestones.backbone([cell], ends)
         restraints = [starts.restraint(backend, face) for face in ends]
-        header = {
-            "kind": STUDY,
-            "format_version": FORMAT_VERSION,
-            "study": describe_study(self.network, self.engine, self.method, backend),
-            "run": {
-                "seed": self.seed,
-                "method settings": self.method.first_pass.describe(),
-                "restraint": digest([[round(r.width, 12), r.offset] for r in restraints]),
-                "start sampling": [starts.spacing, starts.equilibration, starts.chains],
-                "umbrellas": [[u.label, len(u.snapshots)] for u in starts.umbrellas],
-            },
-            "backend": backend.description,
-            "cautions": cautions,
-            "backbone": backbone,
-            "initial_cell": cell,
-            "initial_values": backend.values(state[None])[0].tolist(),
-        }
-        return json.loads(json.dumps(header))
+        run = Run(
+            seed=self.seed, method=self.method.first_pass.describe(),
+            restraint=digest([[round(r.width, 12), r.offset] for r in restraints]),
+            sampling=(starts.spacing, starts.equilibration, starts.chains),
+            umbrellas=tuple((u.label, len(u.snapshots)) for u in starts.umbrellas),
+        )  # fmt: skip
+        values = tuple(backend.values(state[None])[0].tolist())
+        backbone = tuple(milestones.backbone([cell], ends))
+        return replace(header, run=run, backbone=backbone, initial_cell=cell, initial_values=values)
 
     def _check_cvs_unchanged(self, archive: Archive) -> None:
         """A Python CV is known to the file only by its name and by a value that it gave."""
-        values = self._backend.values(archive.array(STUDY, "chain")[:, :-1])[0]
-        if not np.allclose(values, archive.header["initial_values"], rtol=1e-4, atol=1e-5):
+        values = self._backend.values(archive.array(STUDY, CARRIED)[:, :-1])[0]
+        if not np.allclose(values, archive.header.initial_values, rtol=1e-4, atol=1e-5):
             raise MilestoningError(
                 f"{archive.name} holds a different study: its CVs have these names but gave "
                 "other values. Choose another output file"
             )
 
-    def _first_records(self, header: Meta) -> list[Record]:
+    def _first_entries(self, header: Header) -> list[Entry]:
         backend, milestones = self._backend, self.network.milestones
-        records = [Record(STUDY, header, carried(Walker(backend.state_of(self.snapshot))))]
-        seeds = crossing_frames(milestones, self._initial, map(tuple, header["backbone"]))
+        entries = [Entry(header, carried(Walker(backend.state_of(self.snapshot))))]
+        seeds = crossing_frames(milestones, self._initial, header.backbone)
         for umbrella in self.starts.umbrellas:
             face = milestones.partition.face(umbrella.label)
-            given = np.array([backend.state_of(snapshot) for snapshot in umbrella.snapshots])
-            meta = {"kind": "given", "face": list(face), "count": len(given)}
-            records.append(Record(f"given/{umbrella.label}", meta, {"given": given}))
+            states = np.array([backend.state_of(snapshot) for snapshot in umbrella.snapshots])
+            given = Given(key=f"given/{umbrella.label}", face=face, count=len(states))
+            entries.append(Entry(given, {"given": states}))
             seeds[face] = umbrella.snapshots[-1]
         for face, snapshot in seeds.items():
-            chain = carried(Walker(backend.state_of(snapshot)))
-            records.append(Record(f"seed/{label_of(face)}", {"kind": "seed", "face": face}, chain))
-        return records
+            seed = Seed(key=f"seed/{label_of(face)}", face=face)
+            entries.append(Entry(seed, carried(Walker(backend.state_of(snapshot)))))
+        return entries
 
-    def _writer(self, header: Meta) -> Any:
+    def _writer(self, header: Header) -> AbstractContextManager[Writer]:
         if self.storage is not None:
             snapshot = self.snapshot
             if not is_open_storage(self.storage):
                 snapshot = self.snapshot = self._own(snapshot)
             objects = [snapshot, self.engine, self.network, self]
-            return open_writer(self.storage, header, objects, lambda: self._first_records(header))
+            return open_writer(self.storage, header, objects, lambda: self._first_entries(header))
         if self._memory is None:
             self._memory = SqliteStore(None, create=True)
-            self._memory.add(*self._first_records(header))
+            self._memory.add(*self._first_entries(header))
         archive = Archive("the simulation", [self._memory])
         check_same_study(archive, header)
         return nullcontext(Writer(archive, self._memory))
 
-    def _own(self, snapshot: Any) -> Any:
+    def _own(self, snapshot: Snapshot) -> Snapshot:
         """The snapshot as one of our engine's, so that saving it brings no second engine along."""
         return self._backend.snapshot_of(self._backend.state_of(snapshot))
 
-    def _pool(self) -> Any:
+    def _pool(self) -> AbstractContextManager[Pool]:
         assert self.seed is not None
-        starts = dataclasses.replace(self.starts, umbrellas=())
+        starts = replace(self.starts, umbrellas=())
         initial = self._backend.state_of(self.snapshot)
         shared = (self.method.first_pass, starts, self.seed, self.max_frames, initial)
         platform = getattr(self._backend, "platform", None)
         count = self.workers or (loky.cpu_count() if platform in (None, "CPU", "Reference") else 1)
         if self.executor is None and count == 1:
-            return nullcontext(workers.in_process(Job(self._backend, *shared)))
+            return nullcontext(workers.in_process(Job(Samplers(self._backend), *shared)))
         arguments = self._backend_arguments | {"template": self._own(self.snapshot)}
         if self.executor is not None:
             # The workers' hardware may differ from ours: they choose, unless the user has.
@@ -301,7 +302,7 @@ class MilestoningSimulation(paths.PathSimulator):
         packed = workers.pack(workers.Recipe(arguments | {"platform": platform}, *shared))
         return workers.local_processes(packed, count)
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Json:
         return {
             "network": self.network,
             "engine": self.engine,
@@ -312,6 +313,9 @@ class MilestoningSimulation(paths.PathSimulator):
         }
 
     @classmethod
-    def from_dict(cls, dct: dict[str, Any]) -> "MilestoningSimulation":
-        rebuilt = {"method": method_from(dct["method"]), "starts": StartSampling(**dct["starts"])}
+    def from_dict(cls, dct: Json) -> "MilestoningSimulation":
+        rebuilt: Json = {
+            "method": method_from(dct["method"]),
+            "starts": StartSampling(**dct["starts"]),
+        }
         return cls(None, **(dct | rebuilt))

@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import cloudpickle
 import loky
@@ -22,19 +22,25 @@ import openpathsampling as paths
 from openpathsampling.netcdfplus import LoaderProxy, StorableObject
 
 from ..dynamics.choice import choose_backend
-from ..dynamics.methods import Method
-from ..dynamics.settings import StartSampling
 from ..errors import MilestoningError
-from ..storage.records import Meta
-from ..storage.sqlite_store import PackedRecord, pack_record
+from ..hints import Json
+from ..starts.choice import Samplers
+from ..starts.settings import StartSampling
+from ..storage.sqlite_store import PackedEntry, pack_entry
+from ..study import records
+from ..study.archive import Arrays, Entry
+from ..study.methods import Method
 from . import long_tasks, tasks
 
-RUNNERS = {
-    "seed": tasks.seed_milestone,
-    "shots": tasks.shoot,
-    "umbrella": tasks.shoot_given,
-    "restart": tasks.restart,
-    "walk": long_tasks.walk,
+if TYPE_CHECKING:
+    from distributed import Client
+
+RUNNERS: dict[type[records.Task], Callable[..., Entry]] = {
+    records.Seed: tasks.seed_milestone,
+    records.DrawnShots: tasks.shoot,
+    records.GivenShots: tasks.shoot_given,
+    records.Restart: tasks.restart,
+    records.Stretch: long_tasks.walk,
 }
 # Sending a call through Dask costs as much as a short batch, so those travel together.
 BUNDLE_SECONDS = 1.5
@@ -45,7 +51,7 @@ _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "OPENMM_
 class Recipe(NamedTuple):
     """All that a worker needs to build its `Job`."""
 
-    backend_arguments: dict[str, Any]
+    backend_arguments: Json
     method: Method
     starts: StartSampling
     seed: int
@@ -54,14 +60,14 @@ class Recipe(NamedTuple):
     initial: np.ndarray
 
 
-def _rebuild(kind: Any, contents: dict[str, Any]) -> Any:
+def _rebuild(kind: type[StorableObject], contents: Json) -> StorableObject:
     return kind.from_dict(contents)
 
 
 class _Pickler(cloudpickle.Pickler):
     """OPS objects do not pickle, but each can describe itself."""
 
-    def reducer_override(self, thing: Any) -> Any:
+    def reducer_override(self, thing: Any) -> object:
         if not isinstance(thing, StorableObject) or isinstance(thing, type):
             return super().reducer_override(thing)
         if type(thing) is LoaderProxy:
@@ -85,25 +91,25 @@ def pack(recipe: Recipe) -> bytes:
     return buffer.getvalue()
 
 
-Bundle = list[tuple[Meta, tasks.Inputs]]
+Bundle = list[tuple[records.Task, Arrays]]
 
 
 class Done(NamedTuple):
-    """The records of a bundle's first tasks, and the time that they took."""
+    """The entries of a bundle's first tasks, and the time that they took."""
 
-    records: list[PackedRecord]
+    entries: list[PackedEntry]
     seconds: float
 
 
 def _run_bundle(job: tasks.Job, bundle: Bundle) -> Done:
-    records, began = [], time.monotonic()
+    entries, began = [], time.monotonic()
     for task, inputs in bundle:
-        job.begin(task["key"])
-        # Packed here, a record is smaller on the wire, and the one coordinator only writes it.
-        records.append(pack_record(RUNNERS[task["kind"]](job, task, inputs)))
+        job.begin(task.key)
+        # Packed here, an entry is smaller on the wire, and the one coordinator only writes it.
+        entries.append(pack_entry(RUNNERS[type(task)](job, task, inputs)))
         if time.monotonic() - began > 2 * BUNDLE_SECONDS:
             break
-    return Done(records, time.monotonic() - began)
+    return Done(entries, time.monotonic() - began)
 
 
 _jobs: dict[bytes, tasks.Job] = {}
@@ -117,13 +123,13 @@ def run_packed(packed: bytes, bundle: Bundle) -> Done:
         if packed not in _jobs:
             _jobs.clear()
             arguments, *rest = pickle.loads(packed)
-            _jobs[packed] = tasks.Job(choose_backend(**arguments), *rest)
+            _jobs[packed] = tasks.Job(Samplers(choose_backend(**arguments)), *rest)
         return _run_bundle(_jobs[packed], bundle)
 
 
-def _run_to_file(folder: str, *work: Any) -> str:
+def _run_to_file(folder: str, packed: bytes, bundle: Bundle) -> str:
     """A worker killed halfway through a long message would block its pool's pipe for ever."""
-    done = run_packed(*work)
+    done = run_packed(packed, bundle)
     with tempfile.NamedTemporaryFile(dir=folder, delete=False) as file:
         pickle.dump(done, file)
     return file.name
@@ -169,7 +175,7 @@ def in_process(job: tasks.Job) -> Pool:
     return Pool(submit, lambda: 1)
 
 
-_live: list[Any] = []
+_live: list[loky.ProcessPoolExecutor] = []
 
 
 @contextmanager
@@ -191,11 +197,12 @@ def local_processes(packed: bytes, workers: int) -> Iterator[Pool]:
         raise
 
 
-def on_executor(packed: bytes, executor: Any, workers: int | None) -> Pool:
+def on_executor(packed: bytes, executor: "Executor | Client", workers: int | None) -> Pool:
     """Any standard executor, or a Dask client."""
     slots: Callable[[], int] = lambda: 2 * (workers or 32)  # noqa: E731
     if hasattr(executor, "get_executor"):
-        client, executor = executor, executor.get_executor(pure=False)
+        client = cast("Client", executor)
+        executor = client.get_executor(pure=False)
         slots = lambda: 2 * max(len(client.nthreads()), 1)  # noqa: E731
     if not isinstance(executor, Executor):
         raise MilestoningError("executor must be a concurrent.futures.Executor or a Dask client")

@@ -1,1 +1,1 @@
-"""Our records inside OPS files, and readers of other tools' files."""
+"""Records in and out of OPS files."""

@@ -4,19 +4,22 @@ import json
 import mmap
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 import netCDF4
 import numpy as np
 
-from .records import FORMAT_VERSION, Meta, Record, check_version, damaged
+from ..hints import Json
+from ..study.archive import Entry
+from ..study.codec import check_version, record_from, to_json
+from ..study.records import FORMAT_VERSION, Record
+from .faults import damaged
 
 GROUP = "ops_milestoning"
 _CHUNK_NUMBERS = 16384
 _NARROW = 16
 
 
-def open_dataset(path: Path) -> Any:
+def open_dataset(path: Path) -> netCDF4.Dataset:
     """Read-only. A file that another process holds open is read through memory, past its lock."""
     try:
         try:
@@ -32,9 +35,9 @@ def open_dataset(path: Path) -> Any:
 class NetcdfStore:
     """Arrays of one name are stacked in one variable; the index says which rows are whose."""
 
-    def __init__(self, dataset: Any, name: str) -> None:
+    def __init__(self, dataset: netCDF4.Dataset, name: str) -> None:
         self.dataset, self.name = dataset, name
-        self._index: dict[str, Meta] = {}
+        self._index: dict[str, Json] = {}
         if GROUP in dataset.groups:
             group = dataset.groups[GROUP]
             check_version(group.format_version, name)
@@ -44,8 +47,8 @@ class NetcdfStore:
                 raise damaged(name, error) from error
             self._index = {entry["key"]: entry for entry in entries}
 
-    def metas(self) -> dict[str, Meta]:
-        return {key: entry["meta"] for key, entry in self._index.items()}
+    def records(self) -> dict[str, Record]:
+        return {key: record_from(key, entry["meta"]) for key, entry in self._index.items()}
 
     def array(self, key: str, name: str) -> np.ndarray:
         start, stop = self._index[key]["rows"][name]
@@ -56,11 +59,11 @@ class NetcdfStore:
         except RuntimeError as error:
             raise damaged(self.name, error) from error
 
-    def record(self, key: str) -> Record:
-        entry = self._index[key]
-        return Record(key, entry["meta"], {name: self.array(key, name) for name in entry["rows"]})
+    def entry(self, key: str) -> Entry:
+        arrays = {name: self.array(key, name) for name in self._index[key]["rows"]}
+        return Entry(record_from(key, self._index[key]["meta"]), arrays)
 
-    def _group(self) -> Any:
+    def _group(self) -> netCDF4.Group:
         if GROUP not in self.dataset.groups:
             group = self.dataset.createGroup(GROUP)
             group.format_version = FORMAT_VERSION
@@ -85,12 +88,12 @@ class NetcdfStore:
             group[name][start : start + len(array)] = array
         return [start, start + len(array)]
 
-    def extend(self, records: Iterable[Record]) -> None:
+    def extend(self, new: Iterable[Entry]) -> None:
         """Arrays reach the disk before the index that points to them."""
-        entries: list[Meta] = [
-            {"key": key, "meta": meta, "rows": {n: self._append(n, a) for n, a in arrays.items()}}
-            for key, meta, arrays in records
-        ]
+        entries: list[Json] = []
+        for record, arrays in new:
+            rows = {name: self._append(name, array) for name, array in arrays.items()}
+            entries.append({"key": record.key, "meta": to_json(record), "rows": rows})
         if entries:
             index = self._group()["records"]
             self.dataset.sync()

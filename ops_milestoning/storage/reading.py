@@ -4,23 +4,24 @@ import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
 
 import netCDF4
 
 from ..errors import MilestoningError
+from ..hints import Storage
+from ..study.archive import Archive, Store
+from .faults import damaged
 from .netcdf_store import NetcdfStore, open_dataset
-from .records import Archive, Store, damaged
 from .sqlite_store import SqliteStore
 
 SUFFIXES = (".nc", ".db")
 
 
-def is_open_storage(source: Any) -> bool:
+def is_open_storage(source: object) -> bool:
     return isinstance(source, netCDF4.Dataset) or hasattr(source, "simulation_classes")
 
 
-def path_of(source: Any) -> Path:
+def path_of(source: Storage) -> Path:
     if isinstance(source, (str, os.PathLike)):
         return Path(source)
     if not is_open_storage(source):
@@ -32,13 +33,13 @@ def journal_of(path: Path) -> Path:
     return path.with_name(path.name + ".journal")
 
 
-def is_netcdf(source: Any) -> bool:
+def is_netcdf(source: Storage) -> bool:
     if is_open_storage(source):
         return isinstance(source, netCDF4.Dataset)
     return path_of(source).suffix.lower() == ".nc"
 
 
-def open_main(source: Any, stack: ExitStack) -> NetcdfStore | SqliteStore:
+def open_main(source: Storage, stack: ExitStack) -> NetcdfStore | SqliteStore:
     """The store inside the file itself."""
     path = path_of(source)
     if isinstance(source, netCDF4.Dataset) and source.isopen():
@@ -55,7 +56,7 @@ def open_main(source: Any, stack: ExitStack) -> NetcdfStore | SqliteStore:
 
 
 @contextmanager
-def open_archive(source: Any) -> Iterator[tuple[Archive, NetcdfStore | SqliteStore]]:
+def open_archive(source: Storage) -> Iterator[tuple[Archive, NetcdfStore | SqliteStore]]:
     """Every finished batch, also while a run is writing or after it was killed."""
     path = path_of(source)
     with ExitStack() as stack:

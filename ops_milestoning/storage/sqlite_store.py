@@ -10,7 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import MilestoningError
-from .records import FORMAT_VERSION, STUDY, Meta, Record, check_version, damaged
+from ..study.archive import Entry
+from ..study.codec import check_version, record_from, to_json
+from ..study.records import FORMAT_VERSION, STUDY, Record
+from .faults import cannot_write, damaged
 
 _RECORDS, _ARRAYS = "ops_milestoning_records", "ops_milestoning_arrays"
 
@@ -23,18 +26,17 @@ def _pack(array: np.ndarray) -> bytes:
     return zlib.compress(buffer.getbuffer(), 0 if is_dense else 1)
 
 
-class PackedRecord(NamedTuple):
-    """A record whose arrays are already as they will be stored."""
+class PackedEntry(NamedTuple):
+    """An entry whose arrays are already as they will be stored."""
 
-    key: str
-    meta: Meta
+    record: Record
     arrays: dict[str, bytes]
 
 
-def pack_record(record: Record | PackedRecord) -> PackedRecord:
-    if isinstance(record, PackedRecord):
-        return record
-    return PackedRecord(record.key, record.meta, {n: _pack(a) for n, a in record.arrays.items()})
+def pack_entry(entry: Entry | PackedEntry) -> PackedEntry:
+    if isinstance(entry, PackedEntry):
+        return entry
+    return PackedEntry(entry.record, {name: _pack(array) for name, array in entry.arrays.items()})
 
 
 class SqliteStore:
@@ -49,7 +51,7 @@ class SqliteStore:
         except sqlite3.Error as error:
             raise MilestoningError(f"cannot open {self.name}: {error}") from error
 
-    def query(self, statement: str, *arguments: Any) -> list[Any]:
+    def query(self, statement: str, *arguments: str) -> list[Any]:
         try:
             return self._connection.execute(statement, arguments).fetchall()
         except sqlite3.Error as error:
@@ -58,13 +60,13 @@ class SqliteStore:
     def has_table(self, name: str) -> bool:
         return bool(self.query("SELECT 1 FROM sqlite_master WHERE name = ?", name))
 
-    def metas(self) -> dict[str, Meta]:
+    def records(self) -> dict[str, Record]:
         if not self.has_table(_RECORDS):
             return {}
         metas = {k: json.loads(text) for k, text in self.query(f"SELECT key, meta FROM {_RECORDS}")}
         if STUDY in metas:
             check_version(metas[STUDY].get("format_version", FORMAT_VERSION), self.name)
-        return metas
+        return {key: record_from(key, meta) for key, meta in metas.items()}
 
     def _unpack(self, data: bytes) -> np.ndarray:
         try:
@@ -77,12 +79,12 @@ class SqliteStore:
         rows = self.query(f"SELECT data FROM {_ARRAYS} WHERE key = ? AND name = ?", key, name)
         return self._unpack(rows[0][0])
 
-    def record(self, key: str) -> Record:
+    def entry(self, key: str) -> Entry:
         ((meta,),) = self.query(f"SELECT meta FROM {_RECORDS} WHERE key = ?", key)
         rows = self.query(f"SELECT name, data FROM {_ARRAYS} WHERE key = ?", key)
-        return Record(key, json.loads(meta), {name: self._unpack(data) for name, data in rows})
+        return Entry(record_from(key, json.loads(meta)), {n: self._unpack(d) for n, d in rows})
 
-    def add(self, *records: Record | PackedRecord) -> None:
+    def add(self, *entries: Entry | PackedEntry) -> None:
         run = self._connection.execute
         try:
             with self._connection:
@@ -92,8 +94,9 @@ class SqliteStore:
                     f"CREATE TABLE IF NOT EXISTS {_ARRAYS} "
                     "(key TEXT, name TEXT, data BLOB, PRIMARY KEY (key, name))"
                 )
-                for key, meta, arrays in map(pack_record, records):
-                    run(f"INSERT INTO {_RECORDS} VALUES (?, ?)", (key, json.dumps(meta)))
+                for record, arrays in map(pack_entry, entries):
+                    key, meta = record.key, json.dumps(to_json(record))
+                    run(f"INSERT INTO {_RECORDS} VALUES (?, ?)", (key, meta))
                     for name, data in arrays.items():
                         run(f"INSERT INTO {_ARRAYS} VALUES (?, ?, ?)", (key, name, data))
         except sqlite3.OperationalError as error:
@@ -101,10 +104,3 @@ class SqliteStore:
 
     def close(self) -> None:
         self._connection.close()
-
-
-def cannot_write(name: str, error: BaseException) -> MilestoningError:
-    return MilestoningError(
-        f"cannot write {name} ({getattr(error, 'strerror', None) or error}). Finished batches "
-        "are kept: make room on the disk, or allow writing, and run the same command again"
-    )

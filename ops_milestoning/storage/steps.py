@@ -3,19 +3,45 @@
 import hashlib
 import json
 from collections import defaultdict
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import count
 
 import numpy as np
 
 from ..errors import MilestoningError
+from ..kinetics.labels import Face
 from ..kinetics.legs import LEG_COLUMNS, START_COLUMNS, Shots, join_shots
+from ..study.archive import Archive, Entry
+from ..study.codec import check_version, differences, from_json
+from ..study.records import FORMAT_VERSION, DrawnShots, Header, Legs, Record, Restart, Run
 from .netcdf_store import NetcdfStore
-from .records import STEP_FIELD, STUDY, Archive, Meta, Record, check_version, differences
 from .sqlite_store import SqliteStore
 
+# The field of a move's details that holds its `Step`.
+STEP_FIELD = "milestoning"
+Table = Sequence[Sequence[float]]
 
-def _steps(store: NetcdfStore | SqliteStore) -> Iterator[Meta]:
+
+@dataclass(frozen=True, kw_only=True)
+class Step:
+    """The raw results of one move."""
+
+    format_version: int = FORMAT_VERSION
+    header: Header
+    face: Face
+    iteration: int = 0
+    parent: tuple[int, ...] = ()
+    drawn_with: tuple[float, ...] = ()
+    usable: int = 1
+    cost: int
+    start_cost: int = 0
+    starts: Table
+    legs: Table
+    hits: Table
+
+
+def _steps(store: NetcdfStore | SqliteStore) -> Iterator[Step]:
     if isinstance(store, NetcdfStore):
         variable = store.dataset.variables.get("details_json")
         texts = [] if variable is None else variable[:]
@@ -26,61 +52,53 @@ def _steps(store: NetcdfStore | SqliteStore) -> Iterator[Meta]:
         if f'"{STEP_FIELD}"' in text:
             contents = json.loads(text)
             if isinstance(value := contents.get("_dict", contents).get(STEP_FIELD), str):
-                yield json.loads(value)
+                check_version((data := json.loads(value))["format_version"], store.name)
+                yield from_json(Step, data)
 
 
-def _batch(kind: str, number: int, steps: list[Meta]) -> Record:
-    first = steps[0]
-    shots = join_shots(
-        [
-            Shots(
-                np.reshape(step["starts"], (-1, len(START_COLUMNS))),
-                np.reshape(step["legs"], (-1, len(LEG_COLUMNS))),
-            )
-            for step in steps
-        ]
-    )
-    arrays: dict[str, Any] = {"starts": shots.starts, "legs": shots.legs}
-    arrays["hits"] = np.array([hit for step in steps for hit in step["hits"]])
-    arrays["parents"] = np.array([step.get("parent", ()) for step in steps], np.int64)
-    meta = {name: sum(step[name] for step in steps) for name in ("usable", "cost", "start_cost")}
-    meta |= {"kind": kind, "face": first["face"], "iteration": first["iteration"]}
-    meta |= {"chain": 0, "drawn": len(steps), "drawn_with": first["drawn_with"]}
-    return Record(f"{kind}/{number:06}", meta, arrays)
+def _batch(number: int, steps: list[Step]) -> Entry:
+    first, tables = steps[0], []
+    for step in steps:
+        starts = np.reshape(step.starts, (-1, START_COLUMNS))
+        tables.append(Shots(starts, np.reshape(step.legs, (-1, LEG_COLUMNS))))
+    arrays = join_shots(tables)._asdict()
+    arrays["hits"] = np.array([hit for step in steps for hit in step.hits])
+    arrays["parents"] = np.array([step.parent for step in steps], np.int64)
+    task: Legs = DrawnShots(key=f"steps/{number:06}", face=first.face)
+    if first.iteration:
+        task = Restart(key=task.key, face=first.face, iteration=first.iteration)
+    task = replace(
+        task, drawn=len(steps), drawn_with=first.drawn_with,
+        usable=sum(step.usable for step in steps), cost=sum(step.cost for step in steps),
+        start_cost=sum(step.start_cost for step in steps),
+    )  # fmt: skip
+    return Entry(task, arrays)
 
 
 class _Memory:
-    def __init__(self, records: list[Record]) -> None:
-        self._records = {record.key: record for record in records}
+    def __init__(self, entries: list[Entry]) -> None:
+        self._entries = {entry.record.key: entry for entry in entries}
 
-    def metas(self) -> dict[str, Meta]:
-        return {key: record.meta for key, record in self._records.items()}
+    def records(self) -> dict[str, Record]:
+        return {key: entry.record for key, entry in self._entries.items()}
 
     def array(self, key: str, name: str) -> np.ndarray:
-        return self._records[key].arrays[name]
-
-    def record(self, key: str) -> Record:
-        return self._records[key]
+        return self._entries[key].arrays[name]
 
 
 def step_archive(store: NetcdfStore | SqliteStore) -> Archive | None:
     """The steps of a `MilestoningScheme` in batches, or None if the file has none."""
     groups, marks, header = defaultdict(list), [], None
     for step in _steps(store):
-        check_version(step["format_version"], store.name)
-        header = header or step["header"]
-        if changed := differences(header["study"], step.pop("header")["study"]):
+        header = header or step.header
+        if changed := differences(header.study, step.header.study):
             raise MilestoningError(f"{store.name} holds steps of different studies: {changed}")
-        groups[(step["iteration"], *step["face"], *step["drawn_with"])].append(step)
-        if step["hits"]:
-            raw = json.dumps([step["iteration"], step["legs"], step["hits"]])
+        groups[step.iteration, step.face, step.drawn_with].append(step)
+        if step.hits:
+            raw = json.dumps([step.iteration, step.legs, step.hits])
             marks.append(hashlib.sha256(raw.encode()).hexdigest()[:16])
     if header is None:
         return None
-    records = [
-        _batch("restart" if group[0] else "shots", number, steps)
-        for number, (group, steps) in enumerate(groups.items())
-    ]
-    run = {"seed": marks[0] if marks else store.name}
-    header |= {"kind": STUDY, "run": run, "fingerprints": marks}
-    return Archive(store.name, [_Memory([Record(STUDY, header, {}), *records])])
+    run = Run(seed=marks[0] if marks else store.name)
+    entries = [Entry(replace(header, run=run, fingerprints=tuple(marks)), {})]
+    return Archive(store.name, [_Memory([*entries, *map(_batch, count(), groups.values())])])

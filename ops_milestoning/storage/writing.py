@@ -15,20 +15,24 @@ import filelock
 import netCDF4
 
 from ..errors import MilestoningError
+from ..hints import Storage
+from ..study.archive import Archive, Entry
+from ..study.codec import differences
+from ..study.records import STUDY, Header
+from .faults import cannot_write
 from .netcdf_store import NetcdfStore
 from .reading import SUFFIXES, is_netcdf, is_open_storage, journal_of, open_main, path_of
-from .records import STUDY, Archive, Record, differences
-from .sqlite_store import PackedRecord, SqliteStore, cannot_write
+from .sqlite_store import PackedEntry, SqliteStore
 
 
 class Writer:
     def __init__(self, archive: Archive, store: SqliteStore) -> None:
         self.archive, self._store = archive, store
 
-    def add(self, *records: Record | PackedRecord) -> None:
-        self._store.add(*records)
-        for record in records:
-            self.archive.note(record.key, record.meta, self._store)
+    def add(self, *entries: Entry | PackedEntry) -> None:
+        self._store.add(*entries)
+        for entry in entries:
+            self.archive.note(entry.record, self._store)
 
 
 def check_target(target: Any) -> None:
@@ -42,13 +46,13 @@ def check_target(target: Any) -> None:
         raise MilestoningError(f"the folder {path.parent} for the output does not exist")
 
 
-def check_same_study(archive: Archive, header: dict[str, Any]) -> None:
-    if STUDY not in archive.metas:
+def check_same_study(archive: Archive, header: Header) -> None:
+    if STUDY not in archive.records:
         raise MilestoningError(
             f"{archive.name} exists and holds no milestoning run: choose another output file"
         )
-    for part in ("study", "run"):
-        if changed := differences(archive.header[part], header[part]):
+    for stored, wanted in zip(archive.header.identity, header.identity, strict=True):
+        if changed := differences(stored, wanted):
             raise MilestoningError(
                 f"{archive.name} holds a different study; they differ in: {changed}. "
                 "Choose another output file"
@@ -89,7 +93,7 @@ def _replacing(path: Path) -> Iterator[Path]:
         scratch.unlink(missing_ok=True)
 
 
-def _save_objects(storage: Any, objects: Sequence[Any]) -> None:
+def _save_objects(storage: Any, objects: Sequence[object]) -> None:
     try:
         for thing in objects:
             storage.save(thing)
@@ -98,16 +102,16 @@ def _save_objects(storage: Any, objects: Sequence[Any]) -> None:
     storage.sync_all()
 
 
-def _create(path: Path, objects: Sequence[Any], first: Sequence[Record]) -> None:
+def _create(path: Path, objects: Sequence[object], first: Sequence[Entry]) -> None:
     import openpathsampling as paths
 
     with _replacing(path) as scratch:
         if is_netcdf(path):
             storage = paths.Storage(str(scratch), "w")
         else:
-            from openpathsampling.experimental.storage import Storage
+            from openpathsampling.experimental import storage as simstore
 
-            storage = Storage(str(scratch), "w")
+            storage = simstore.Storage(str(scratch), "w")
         try:
             _save_objects(storage, objects)
             storage.tags["initial_snapshot"] = objects[0]
@@ -122,21 +126,21 @@ def _create(path: Path, objects: Sequence[Any], first: Sequence[Record]) -> None
 
 
 def _fold_journal(target: Any, journal: SqliteStore, known: set[str]) -> None:
-    path, new = path_of(target), sorted(journal.metas().keys() - known)
+    path, new = path_of(target), sorted(journal.records().keys() - known)
     if new and is_open_storage(target):
-        NetcdfStore(target, str(path)).extend(map(journal.record, new))
+        NetcdfStore(target, str(path)).extend(map(journal.entry, new))
     elif new:
         with _replacing(path.resolve()) as scratch:
             shutil.copy(path, scratch)
             with netCDF4.Dataset(scratch, "a") as dataset:
-                NetcdfStore(dataset, str(path)).extend(map(journal.record, new))
+                NetcdfStore(dataset, str(path)).extend(map(journal.entry, new))
     journal.close()
     journal_of(path).unlink()
 
 
 @contextmanager
 def open_writer(
-    target: Any, header: dict[str, Any], objects: Sequence[Any], first: Callable[[], list[Record]]
+    target: Storage, header: Header, objects: Sequence[object], first: Callable[[], list[Entry]]
 ) -> Iterator[Writer]:
     """Continue a study, or start one with ``objects`` (the snapshot first) and ``first()``."""
     path = path_of(target)
@@ -145,12 +149,12 @@ def open_writer(
         if has_journal:
             journal = SqliteStore(journal_of(path))
             stack.callback(journal.close)
-            if journal.metas():
+            if journal.records():
                 check_same_study(Archive(journal.name, [journal]), header)
         if not is_open_storage(target) and not path.exists():
             _create(path, objects, first())
         main = open_main(target, stack)
-        if is_open_storage(target) and not main.metas():
+        if is_open_storage(target) and not main.records():
             _save_objects(target, objects)
             main.extend(first()) if isinstance(main, NetcdfStore) else main.add(*first())
         check_same_study(Archive(str(path), [main]), header)
@@ -160,13 +164,13 @@ def open_writer(
         if not has_journal:
             journal = SqliteStore(journal_of(path), create=True)
             stack.callback(journal.close)
-        if not journal.metas():
-            journal.add(main.record(STUDY))
+        if not journal.records():
+            journal.add(main.entry(STUDY))
         try:
             yield Writer(Archive(str(path), [main, journal]), journal)
         except BaseException:
             # The first error is the one to report; the journal keeps the batches either way.
             with suppress(MilestoningError):
-                _fold_journal(target, journal, set(main.metas()))
+                _fold_journal(target, journal, set(main.records()))
             raise
-        _fold_journal(target, journal, set(main.metas()))
+        _fold_journal(target, journal, set(main.records()))

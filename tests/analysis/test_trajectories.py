@@ -49,7 +49,7 @@ FILES = {
 
 @pytest.mark.parametrize("name", FILES)
 def test_time_series_as_programs_write_them(name, monkeypatch):
-    monkeypatch.setattr("ops_milestoning.storage.series.CHUNK", 97)
+    monkeypatch.setattr("ops_milestoning.readers.series.CHUNK", 97)
     text, step, warning = FILES[name]
     Path(name).write_text(text)
     result = cli_json("analyze", name, "--cv", "x", *OPTIONS)

@@ -8,11 +8,12 @@ import openpathsampling as paths
 from molecules import langevin, phi_setup
 
 from ops_milestoning.dynamics.choice import choose_backend
-from ops_milestoning.dynamics.leg import Restraint
 from ops_milestoning.dynamics.molecular.integrators import copy_of
-from ops_milestoning.dynamics.sampling import Walker
+from ops_milestoning.kinetics.legs import Restraint
 from ops_milestoning.models.deca_alanine import deca_alanine
 from ops_milestoning.models.mueller import mueller
+from ops_milestoning.starts.choice import Samplers
+from ops_milestoning.starts.sampling import Walker
 
 
 def seconds_a_step(rounds, **contenders):
@@ -46,7 +47,7 @@ def kernel():
     backend = choose_backend(setup.network.milestones, setup.engine, setup.snapshot)
     middle = setup.network.milestones.partition.points[4:6].mean(axis=0)
     walker = Walker(np.append(middle, [0, 0]))
-    states = backend.sampler(False).draw(walker, home, 2500, 16)[0].states
+    states = Samplers(backend).get(False).draw(walker, home, 2500, 16)[0].states
     best = seconds_a_step(
         5,
         ours=legs_of(backend, states, home, 10**8),

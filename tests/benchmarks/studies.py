@@ -92,7 +92,7 @@ def _timed_study(count, **options):
         simulation = simulate(mueller(100), samples=count, file=f"{folder}/run.db", **options)
         seconds, own = time.time() - began, time.process_time() - own
         with simulation.open_archive() as archive:
-            return seconds, own, len(archive.metas)
+            return seconds, own, len(archive.records)
 
 
 def _warm_study(**options):

@@ -9,10 +9,10 @@ from systems import assert_agrees, simulate
 
 import ops_milestoning as ms
 from ops_milestoning.dynamics.choice import choose_backend
-from ops_milestoning.dynamics.leg import Restraint
 from ops_milestoning.dynamics.molecular.integrators import copy_of
-from ops_milestoning.kinetics.legs import CROSSINGS, FRAMES
+from ops_milestoning.kinetics.legs import CROSSINGS, FRAMES, Restraint
 from ops_milestoning.models.alanine_dipeptide import alanine_dipeptide
+from ops_milestoning.study.records import DrawnShots
 
 KELVIN = 500 * unit.kelvin
 
@@ -188,7 +188,7 @@ def test_explicit_solvent_keeps_water_rigid():
     simulation = simulate(setup, samples=2, max_frames=25, platform="CPU")
     assert "inside the integrator" in simulation.backend
     with simulation.open_archive() as archive:
-        hits = np.concatenate([archive.array(key, "hits") for key, _ in archive.of_kind("shots")])
+        hits = np.concatenate([archive.array(b.key, "hits") for b in archive.of_kind(DrawnShots)])
     assert len(hits) >= 6
     water = hits[:, : 3 * 2269].reshape(len(hits), -1, 3)[:, 22:]
     np.testing.assert_allclose(

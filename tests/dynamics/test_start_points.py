@@ -7,10 +7,10 @@ from systems import OwnEngine, at, double_well, toy_engine, well_energy
 
 import ops_milestoning as ms
 from ops_milestoning.dynamics.choice import choose_backend
-from ops_milestoning.dynamics.leg import Restraint
-from ops_milestoning.dynamics.sampling import Walker
 from ops_milestoning.kinetics import weights
-from ops_milestoning.kinetics.legs import BACKWARD, METRIC, SHOTS, Shots
+from ops_milestoning.kinetics.legs import BACKWARD, METRIC, SHOTS, Restraint, Shots
+from ops_milestoning.starts.choice import Samplers
+from ops_milestoning.starts.sampling import Walker
 
 
 def assert_mean(values, expected, weight=None):
@@ -24,7 +24,7 @@ def assert_mean(values, expected, weight=None):
 def drawn(milestones, engine, snapshot, home, count, spacing, rigid=False, **options):
     backend = choose_backend(milestones, engine, snapshot, **options)
     backend.reseed(np.random.SeedSequence(1))
-    sampler = backend.sampler(rigid)
+    sampler = Samplers(backend).get(rigid)
     walker = sampler.settle(Walker(backend.state_of(snapshot)), home, 5, 16)
     return backend, sampler.draw(walker, home, count, spacing)[0]
 
@@ -53,7 +53,7 @@ def test_bayes_weights_on_a_curved_milestone_need_the_metric_factor():
     backend = choose_backend(milestones, engine, at(engine, 1, 0))
     backend.reseed(np.random.SeedSequence(1))
     walker = Walker(backend.state_of(at(engine, 1, 0)))
-    points = backend.sampler(rigid=True).draw(walker, home, 1500, 2)[0]
+    points = Samplers(backend).get(rigid=True).draw(walker, home, 1500, 2)[0]
     # The neighbours are so near that every point is a first hit.
     shots = ms.BI(shots=1).shoot(backend, points, home, 1000)[0]
     x = points.states[:, 0]

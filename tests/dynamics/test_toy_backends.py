@@ -9,10 +9,9 @@ from systems import at, double_well, function_cv, simulate, toy_engine, well_sur
 
 import ops_milestoning as ms
 from ops_milestoning.dynamics.choice import choose_backend
-from ops_milestoning.dynamics.leg import Restraint
 from ops_milestoning.dynamics.toy import vector_math
 from ops_milestoning.dynamics.toy.lanes import draw_noise
-from ops_milestoning.kinetics.legs import FRAMES, SKIPS
+from ops_milestoning.kinetics.legs import FRAMES, SKIPS, Restraint
 from ops_milestoning.models.mueller import mueller
 
 

@@ -11,7 +11,7 @@ from scipy import stats
 from ops_milestoning.kinetics.model import Model
 from ops_milestoning.kinetics.passage_time import cumulative
 from ops_milestoning.kinetics.reversible import Links
-from ops_milestoning.storage.tables import table_from_frame
+from ops_milestoning.readers.tables import table_from_frame
 
 
 def fitted_matrix(counts):

@@ -10,7 +10,7 @@ from scipy import linalg
 
 import ops_milestoning as ms
 from ops_milestoning.kinetics.model import Model
-from ops_milestoning.storage.tables import table_from_frame
+from ops_milestoning.readers.tables import table_from_frame
 
 
 def across(matrix, lifetimes):

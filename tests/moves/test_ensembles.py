@@ -7,8 +7,7 @@ from systems import at, double_well
 
 import ops_milestoning as ms
 from ops_milestoning.dynamics.choice import choose_backend
-from ops_milestoning.dynamics.leg import Restraint
-from ops_milestoning.kinetics.legs import FRAMES, OUTCOME, RECROSSED
+from ops_milestoning.kinetics.legs import FRAMES, OUTCOME, RECROSSED, Restraint
 
 NETWORK, ENGINE, _, _ = double_well()
 KINDS = (ms.FirstHitEnsemble, ms.BackwardShotEnsemble, ms.LPTSegmentEnsemble)

@@ -86,8 +86,8 @@ def kill_in_mid_run(victim, monkeypatch):
     """Returns a list that holds the victim's process number once it has been killed."""
     killed = []
 
-    def done(reporter, meta):
-        if not killed and meta.get("index") == 1:
+    def done(reporter, task):
+        if not killed and task.index == 1:
             killed.append(victim())
             os.kill(killed[0], signal.SIGKILL)
 

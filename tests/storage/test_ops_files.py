@@ -14,6 +14,7 @@ from systems import DATA, double_well, simulate
 
 import ops_milestoning as ms
 from ops_milestoning.storage.reading import open_archive
+from ops_milestoning.study.records import DrawnShots
 
 RELEASED = json.loads((DATA / "formats/expected.json").read_text())
 
@@ -102,7 +103,7 @@ def test_files_of_one_study_merge_and_others_are_refused_by_name():
 
 def test_hitting_points_keep_double_precision():
     with open_archive(unpacked("v1-lpt.nc")) as (archive, _):
-        hits = archive.array(next(archive.of_kind("shots"))[0], "hits")
+        hits = archive.array(archive.of_kind(DrawnShots)[0].key, "hits")
     assert (hits != hits.astype(np.float32)).all()
 
 

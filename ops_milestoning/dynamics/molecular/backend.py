@@ -1,7 +1,5 @@
 """The OpenMM back end: the user's system and integrator, in contexts of our own."""
 
-from typing import Any
-
 import numpy as np
 import openmm
 
@@ -9,16 +7,15 @@ from ...errors import MilestoningError
 from ...geometry.milestones import Milestones
 from ...geometry.molecular_cvs import MolecularCV
 from ...geometry.units import plain
+from ...hints import Engine, Snapshot
+from ...kinetics.legs import Restraint
 from ..backend import not_finite
-from ..leg import Restraint
-from ..sampling import Sampler
 from ..snapshots import SnapshotCodec
 from ..stepping import Stay, SteppingBackend
 from . import expressions
 from .context import StateContext, choose_platform, split_state
-from .integrators import as_custom, copy_of, scheme_of
+from .integrators import as_custom, copy_of, traits_of
 from .isomers import Isomers
-from .restrained import RestrainedSampler, RigidDistanceSampler, can_constrain
 from .watching import watching_integrator
 
 _VARIABLE_STEP = (openmm.VariableLangevinIntegrator, openmm.VariableVerletIntegrator)
@@ -32,8 +29,8 @@ class OpenMMBackend(SteppingBackend):
     def __init__(
         self,
         milestones: Milestones,
-        engine: Any,
-        template: Any,
+        engine: Engine,
+        template: Snapshot,
         kt: float | None,
         stride: int | None,
         platform: str | None,
@@ -70,22 +67,21 @@ class OpenMMBackend(SteppingBackend):
         self._contexts: list[tuple[int, StateContext]] = []
         self._context_seed = int(self.rng.integers(2**62))
         self.dynamics = self.new_context(system, integrator)
-        self._samplers: dict[bool, Sampler] = {}
         self.description = f"OpenMM on {self.platform}, {self._how_it_checks(fast)}"
 
     def _learn_dynamics(self, kt: float | None) -> None:
         integrator, system = self.engine.integrator, self.engine.system
         if isinstance(integrator, _VARIABLE_STEP):
             raise MilestoningError("lifetimes are counted in steps: use a fixed time step")
-        self.scheme = scheme_of(integrator, system)
-        self.dt, self.kt = float(plain(integrator.getStepSize())), self.scheme.kt or kt
+        self.traits = traits_of(integrator, system)
+        self.dt, self.kt = float(plain(integrator.getStepSize())), self.traits.kt or kt
         if self.kt is None:
             raise MilestoningError(
                 f"{type(integrator).__name__} has no temperature, and start points need one: "
                 "give StartSampling(temperature=...)"
             )
-        self.deterministic, self.irreversible = self.scheme.deterministic, self.scheme.irreversible
-        self.cautions = (self.scheme.caution,) if self.scheme.caution else ()
+        self.deterministic, self.irreversible = self.traits.deterministic, self.traits.irreversible
+        self.cautions = (self.traits.caution,) if self.traits.caution else ()
         if any("Barostat" in type(force).__name__ for force in system.getForces()):
             self.deterministic = False
             self.cautions += (
@@ -108,7 +104,9 @@ class OpenMMBackend(SteppingBackend):
             reason = "fast=False was given"
         return f"cells checked from Python {every} (slow), because {reason}"
 
-    def new_context(self, system: openmm.System, integrator: Any, role: int = 0) -> StateContext:
+    def new_context(
+        self, system: openmm.System, integrator: openmm.Integrator, role: int = 0
+    ) -> StateContext:
         """A context whose seed depends on its role, and not on when it was first needed."""
         context = StateContext(system, integrator, self.platform, self.engine.openmm_properties)
         context.reseed(np.random.default_rng([self._context_seed, role]))
@@ -121,7 +119,7 @@ class OpenMMBackend(SteppingBackend):
         for role, context in self._contexts:
             context.reseed(np.random.default_rng([self._context_seed, role]))
 
-    def state_of(self, snapshot: Any) -> np.ndarray:
+    def state_of(self, snapshot: Snapshot) -> np.ndarray:
         box = snapshot.box_vectors
         box = self.engine.system.getDefaultPeriodicBoxVectors() if box is None else box
         positions = plain(snapshot.coordinates)
@@ -132,10 +130,10 @@ class OpenMMBackend(SteppingBackend):
         velocities = 0 * positions if snapshot.velocities is None else plain(snapshot.velocities)
         return np.concatenate([positions.ravel(), velocities.ravel(), plain(box).ravel()])
 
-    def snapshot_of(self, state: np.ndarray) -> Any:
+    def snapshot_of(self, state: np.ndarray) -> Snapshot:
         return self.codec.unpack(state)
 
-    def current_snapshot(self) -> Any:
+    def current_snapshot(self) -> Snapshot:
         return self.snapshot_of(self.dynamics.state())
 
     def _read_values(self) -> np.ndarray:
@@ -158,7 +156,7 @@ class OpenMMBackend(SteppingBackend):
         states = states.copy()
         for state in states:
             velocities = split_state(state, self.dynamics.atoms)[1]
-            if self.scheme.lags:
+            if self.traits.lags:
                 velocities += 2 * self.half_kick(state)
             velocities *= -1
         return states
@@ -169,7 +167,7 @@ class OpenMMBackend(SteppingBackend):
             self.dynamics.load(state)
             self.dynamics.context.applyVelocityConstraints(1e-8)
             state = self.dynamics.state()
-        if self.scheme.lags:
+        if self.traits.lags:
             split_state(state, self.dynamics.atoms)[1][:] -= self.half_kick(state)
         return state
 
@@ -231,11 +229,3 @@ class OpenMMBackend(SteppingBackend):
         if self._isomers is None:
             self._isomers = Isomers(topology, split_state(initial, atoms)[0], self.milestones.cvs)
         return self._isomers.flipped(states.reshape(len(states), -1, 3)[:, :atoms])
-
-    def sampler(self, rigid: bool) -> Sampler:
-        if not self.has_forces:
-            return super().sampler(rigid)
-        rigid = rigid and can_constrain(self)
-        if rigid not in self._samplers:
-            self._samplers[rigid] = (RigidDistanceSampler if rigid else RestrainedSampler)(self)
-        return self._samplers[rigid]

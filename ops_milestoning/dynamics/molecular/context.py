@@ -2,20 +2,20 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 import openmm
 from openmm import unit
 
 from ...errors import MilestoningError
+from ...hints import Engine
 from ..backend import not_finite
 
 # Below this many atoms the Reference platform beats the CPU platform's threads.
 _TINY = 150
 
 
-def choose_platform(engine: Any, name: str | None) -> str:
+def choose_platform(engine: Engine, name: str | None) -> str:
     """The platform asked for, else the engine's own, else the fastest for this system."""
     available = engine.available_platforms()
     name = name or engine.platform
@@ -48,7 +48,11 @@ class StateContext:
     """The context is made on first use, and reused."""
 
     def __init__(
-        self, system: openmm.System, integrator: Any, platform: str, properties: dict[str, str]
+        self,
+        system: openmm.System,
+        integrator: openmm.Integrator,
+        platform: str,
+        properties: dict[str, str],
     ) -> None:
         self.system, self.integrator = system, integrator
         self.atoms = system.getNumParticles()

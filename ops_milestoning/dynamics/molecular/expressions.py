@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...geometry.cells import Cells, anchor_distance, level_between
-from ..leg import Restraint
+from ...kinetics.legs import Restraint
 
 
 def _wrapped(difference: str, period: float) -> str:

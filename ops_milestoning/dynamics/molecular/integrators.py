@@ -1,19 +1,20 @@
 """What we know of OpenMM integrators: their velocities, their temperature, their reversal."""
 
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import TypeAlias, TypeVar
 
 import openmm
 
 from ...geometry.units import thermal_energy
 
 Custom: TypeAlias = openmm.CustomIntegrator
+T = TypeVar("T")
 _LANGEVIN = (openmm.LangevinMiddleIntegrator, openmm.LangevinIntegrator)
 _SYMMETRIC_FAMILIES = {"LangevinIntegrator", "VelocityVerletIntegrator"}
 
 
 @dataclass(frozen=True)
-class Scheme:
+class Traits:
     """Facts about an integrator.
 
     ``lags`` says that its velocities are half a step behind its positions, so that the
@@ -28,7 +29,7 @@ class Scheme:
     caution: str | None = None
 
 
-def copy_of(thing: Any) -> Any:
+def copy_of(thing: T) -> T:
     return openmm.XmlSerializer.deserialize(openmm.XmlSerializer.serialize(thing))
 
 
@@ -51,7 +52,7 @@ def _splitting(integrator: Custom) -> str:
     return letters
 
 
-def _custom_scheme(integrator: Custom) -> Scheme:
+def _custom_traits(integrator: Custom) -> Traits:
     if "_restorable__class_hash" in global_names(integrator) and type(integrator) is Custom:
         from openpathsampling.engines.openmm.engine import restore_custom_integrator_interface
 
@@ -71,24 +72,24 @@ def _custom_scheme(integrator: Custom) -> Scheme:
             f"{name} is an integrator that we do not know; time is reversed by negating its "
             "velocities, which is right only if they are on-step and it samples equilibrium."
         )
-    return Scheme(False, kt, deterministic, True, irreversible, caution)
+    return Traits(False, kt, deterministic, True, irreversible, caution)
 
 
-def scheme_of(integrator: openmm.Integrator, system: openmm.System) -> Scheme:
+def traits_of(integrator: openmm.Integrator, system: openmm.System) -> Traits:
     if isinstance(integrator, openmm.CustomIntegrator):
-        return _custom_scheme(integrator)
+        return _custom_traits(integrator)
     if isinstance(integrator, _LANGEVIN):
         frictionless = integrator.getFriction()._value == 0
-        return Scheme(True, thermal_energy(integrator.getTemperature()), frictionless)
+        return Traits(True, thermal_energy(integrator.getTemperature()), frictionless)
     if isinstance(integrator, openmm.BrownianIntegrator):
-        return Scheme(False, thermal_energy(integrator.getTemperature()), has_inertia=False)
+        return Traits(False, thermal_energy(integrator.getTemperature()), has_inertia=False)
     if isinstance(integrator, openmm.VerletIntegrator):
         for force in system.getForces():
             if isinstance(force, openmm.AndersenThermostat):
-                return Scheme(True, thermal_energy(force.getDefaultTemperature()))
-        return Scheme(True, None, deterministic=True)
+                return Traits(True, thermal_energy(force.getDefaultTemperature()))
+        return Traits(True, None, deterministic=True)
     temperature = getattr(integrator, "getTemperature", None)
-    return Scheme(
+    return Traits(
         True,
         None if temperature is None else thermal_energy(temperature()),
         irreversible=f"{type(integrator).__name__} has state beyond positions and velocities",

@@ -1,26 +1,27 @@
 """Peptide bonds and chiral centres that have flipped since the initial structure.
 
-Heat or a restraint can flip one. It then stays flipped for longer than any chain of start
-points, so neither the chains nor the interval tell how much that matters.
+Heat or a restraint can flip one. It then stays flipped for longer than any walker runs,
+so neither the walkers nor the interval tell how much that matters.
 """
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import mdtraj
 import numpy as np
+from mdtraj.core.topology import Atom
 
 from ...geometry.molecular_cvs import DihedralCV
+from ...hints import CV
 
 _TURNED = np.radians(120)
 
 
-def _symbol(atom: Any) -> str:
+def _symbol(atom: Atom) -> str:
     return getattr(atom.element, "symbol", "")
 
 
-def _amides(neighbours: dict[Any, list[Any]]) -> Iterator[tuple[Any, ...]]:
+def _amides(neighbours: dict[Atom, list[Atom]]) -> Iterator[tuple[Atom, ...]]:
     """O, C, N and a heavy atom beyond. An NH2 group that turns only swaps its hydrogens."""
     for carbon, bonded in neighbours.items():
         oxygens = [a for a in bonded if _symbol(a) == "O" and len(neighbours[a]) == 1]
@@ -32,7 +33,7 @@ def _amides(neighbours: dict[Any, list[Any]]) -> Iterator[tuple[Any, ...]]:
                     yield oxygens[0], carbon, nitrogen, beyond[0]
 
 
-def _centres(neighbours: dict[Any, list[Any]]) -> Iterator[tuple[Any, ...]]:
+def _centres(neighbours: dict[Atom, list[Atom]]) -> Iterator[tuple[Atom, ...]]:
     """A tetrahedral carbon and three of its heavy neighbours."""
     for carbon, bonded in neighbours.items():
         heavy = [atom for atom in bonded if _symbol(atom) != "H"]
@@ -43,7 +44,9 @@ def _centres(neighbours: dict[Any, list[Any]]) -> Iterator[tuple[Any, ...]]:
 class Isomers:
     """A bond about which one of the ``cvs`` turns is meant to flip, and is not watched."""
 
-    def __init__(self, topology: Any, positions: np.ndarray, cvs: Sequence[Any]) -> None:
+    def __init__(
+        self, topology: mdtraj.Topology | None, positions: np.ndarray, cvs: Sequence[CV]
+    ) -> None:
         neighbours = defaultdict(list)
         for first, second in getattr(topology, "bonds", ()):
             neighbours[first].append(second)

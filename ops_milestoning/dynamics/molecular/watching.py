@@ -3,7 +3,7 @@
 import openmm
 
 from ...geometry.partition import Partition
-from ..leg import Restraint
+from ...kinetics.legs import Restraint
 from . import expressions
 from .integrators import Custom, global_names, steps_of
 

@@ -1,20 +1,17 @@
 """The compiled back end: no Python object is made for a step."""
 
-from typing import Any
-
 import numpy as np
 
+from ...geometry.cells import Cells
 from ...geometry.milestones import Milestones
+from ...hints import Engine, Snapshot
 from ...kinetics.labels import label_of
-from ...kinetics.legs import FRAMES, LEG_COLUMNS
+from ...kinetics.legs import FRAMES, LEG_COLUMNS, Restraint
 from ..backend import Backend, Walk, not_finite
-from ..leg import Restraint
-from ..sampling import Sampler
 from ..snapshots import SnapshotCodec
 from . import kernels
-from .lanes import LANES, make_lanes
-from .metropolis import MetropolisSampler, PlaneSampler
-from .model import toy_model
+from .lanes import LANES, Lanes, make_lanes
+from .model import ToyModel, toy_model
 
 
 class CompiledBackend(Backend):
@@ -23,7 +20,7 @@ class CompiledBackend(Backend):
     batch_walkers = LANES
     batch_frames = 4_000_000
 
-    def __init__(self, milestones: Milestones, engine: Any, template: Any) -> None:
+    def __init__(self, milestones: Milestones, engine: Engine, template: Snapshot) -> None:
         super().__init__(milestones)
         self.model = toy_model(milestones, engine, template)
         self.codec = SnapshotCodec(template, engine)
@@ -36,10 +33,10 @@ class CompiledBackend(Backend):
         speed = np.sqrt(self.model.cv_matrix**2 @ (self.model.kt / self.model.masses)).max()
         return float(np.clip(2 * speed * self.frame_time, 0.03 * cell, 0.3 * cell))
 
-    def state_of(self, snapshot: Any) -> np.ndarray:
+    def state_of(self, snapshot: Snapshot) -> np.ndarray:
         return self.codec.pack(snapshot)
 
-    def snapshot_of(self, state: np.ndarray) -> Any:
+    def snapshot_of(self, state: np.ndarray) -> Snapshot:
         return self.codec.unpack(state)
 
     def values(self, states: np.ndarray) -> np.ndarray:
@@ -59,13 +56,13 @@ class CompiledBackend(Backend):
         """Where each trajectory's noise begins."""
         return self.rng.integers(2**64, size=count, dtype=np.uint64)
 
-    def _workspace(self) -> tuple[Any, ...]:
+    def _workspace(self) -> tuple[ToyModel, Cells, np.ndarray, Lanes]:
         return self.model, self.cells, self._reach, make_lanes(self.model, self.cells)
 
     def run_legs(
         self, states: np.ndarray, home: Restraint, max_frames: int, until_recrossing: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
-        legs, ends = np.zeros((len(states), len(LEG_COLUMNS))), np.array(states, order="C")
+        legs, ends = np.zeros((len(states), LEG_COLUMNS)), np.array(states, order="C")
         streams = self.streams(len(ends))
         if not kernels.run_legs(
             *self._workspace(), home, ends, streams, legs, max_frames, until_recrossing
@@ -85,6 +82,3 @@ class CompiledBackend(Backend):
             raise not_finite("on a long trajectory")
         self.force_evaluations += int(clocks.sum()) * self.model.steps_per_frame
         return Walk(states, homes, clocks, arrivals[:count])
-
-    def sampler(self, rigid: bool) -> Sampler:
-        return PlaneSampler(self) if rigid else MetropolisSampler(self)

@@ -1,13 +1,13 @@
 """Additions to the OPS toy engine, and facts about it that both its back ends need."""
 
 import math
-from typing import Any
 
 import numpy as np
 from openpathsampling.engines import toy
 from openpathsampling.engines.toy.integrators import ToyIntegrator
 
 from ...errors import MilestoningError
+from ...hints import Engine
 
 
 class MuellerBrown(toy.PES):
@@ -25,21 +25,21 @@ class MuellerBrown(toy.PES):
         ]
     )
 
-    def _terms(self, sys: Any) -> tuple[np.ndarray, np.ndarray]:
+    def _terms(self, sys: toy.Engine) -> tuple[np.ndarray, np.ndarray]:
         offsets = sys.positions - self.centres
         slopes = (self.forms * offsets[:, None, :]).sum(axis=2)
         return self.heights * np.exp((slopes * offsets).sum(axis=1)), slopes
 
-    def V(self, sys: Any) -> float:  # noqa: N802 - OPS's name
+    def V(self, sys: toy.Engine) -> float:  # noqa: N802 - OPS's name
         return float(self._terms(sys)[0].sum())
 
-    def dVdx(self, sys: Any) -> np.ndarray:  # noqa: N802 - OPS's name
+    def dVdx(self, sys: toy.Engine) -> np.ndarray:  # noqa: N802 - OPS's name
         energies, slopes = self._terms(sys)
         return 2 * energies @ slopes
 
 
 class EulerMaruyamaIntegrator(ToyIntegrator):
-    """Underdamped Langevin dynamics by the Euler-Maruyama scheme, as in the paper.
+    """Underdamped Langevin dynamics by the Euler-Maruyama method, as in the paper.
 
     Parameters
     ----------
@@ -57,7 +57,7 @@ class EulerMaruyamaIntegrator(ToyIntegrator):
             raise MilestoningError("Euler-Maruyama needs 0 < friction * time step < 1")
         self.dt, self.temperature, self.gamma = float(dt), float(temperature), float(gamma)
 
-    def step(self, sys: Any) -> None:
+    def step(self, sys: toy.Engine) -> None:
         spread = math.sqrt(2 * self.gamma * self.temperature * self.dt) / np.sqrt(sys.mass)
         pull = sys.pes.dVdx(sys) / sys.mass + self.gamma * sys.velocities
         noise = np.random.normal(size=len(sys.velocities))
@@ -72,12 +72,12 @@ INERTIAL_INTEGRATORS = (
 )
 
 
-def masses_of(engine: Any) -> np.ndarray:
+def masses_of(engine: Engine) -> np.ndarray:
     """One mass for each coordinate."""
     return np.broadcast_to(engine.mass, engine.topology.n_spatial).astype(float)
 
 
-def thermostat_kt(engine: Any) -> float | None:
+def thermostat_kt(engine: Engine) -> float | None:
     if not isinstance(engine, toy.Engine):
         return None
     temperature = getattr(engine.integ, "temperature", None)

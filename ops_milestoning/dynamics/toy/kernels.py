@@ -4,8 +4,8 @@ import numpy as np
 
 from ...compiling import compiled
 from ...geometry.cells import Cells
-from ...kinetics.legs import FRAMES, OUTCOME, RESIDENCE, UNFINISHED
-from ..leg import FRAME, WALKER, Restraint, note_arrivals, note_change, open_leg
+from ...kinetics.legs import FRAMES, OUTCOME, RESIDENCE, UNFINISHED, Restraint
+from ..leg import FRAME, WALKER, note_arrivals, note_change, open_leg
 from .lanes import (
     LANES,
     Lanes,

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...compiling import compiled, inlined
 from ...geometry.cells import Cells, anchor_distance, level_between, locate, squared_distance, wrap
-from ..leg import Restraint
+from ...kinetics.legs import Restraint
 from .model import ToyModel
 from .vector_math import STREAM_STEP, U32, U64, exp, normal_pair, prefer_wide_vectors, scramble
 

@@ -6,10 +6,12 @@ from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from openpathsampling.engines import toy
 from openpathsampling.engines.toy import pes as terms
 
 from ...geometry.milestones import Milestones
+from ...hints import CV, Engine, Snapshot
 from .engines import EulerMaruyamaIntegrator, MuellerBrown, masses_of
 
 MAX_DIMENSIONS = 8
@@ -43,7 +45,7 @@ class ToyModel(NamedTuple):
     steps_per_frame: int
 
 
-def _leaves(pes: Any, sign: float = 1.0) -> Iterator[tuple[Any, float]]:
+def _leaves(pes: toy.PES, sign: float = 1.0) -> Iterator[tuple[toy.PES, float]]:
     if type(pes) in (terms.PES_Add, terms.PES_Sub):
         yield from _leaves(pes.pes1, sign)
         yield from _leaves(pes.pes2, sign if type(pes) is terms.PES_Add else -sign)
@@ -51,15 +53,15 @@ def _leaves(pes: Any, sign: float = 1.0) -> Iterator[tuple[Any, float]]:
         yield pes, sign
 
 
-def _potential(pes: Any, masses: np.ndarray) -> tuple[np.ndarray, ...]:
+def _potential(pes: toy.PES, masses: np.ndarray) -> tuple[np.ndarray, ...]:
     size = len(masses)
-    exponentials: list[tuple[float, Any, Any]] = []
+    exponentials: list[tuple[float, np.ndarray, np.ndarray]] = []
     origins, powers = [], []
 
-    def spread(value: Any) -> np.ndarray:
+    def spread(value: ArrayLike) -> np.ndarray:
         return np.broadcast_to(value, size).astype(float)
 
-    def polynomial(origin: Any, sign: float, coefficients: dict[int, Any]) -> None:
+    def polynomial(origin: ArrayLike, sign: float, coefficients: dict[int, ArrayLike]) -> None:
         origins.append(spread(origin))
         powers.append([sign * spread(coefficients.get(power, 0)) for power in range(1, 7)])
 
@@ -130,7 +132,7 @@ class _Positions:
         self.xyz = self.coordinates = np.array([[_Affine(row) for row in np.eye(size, size + 1)]])
 
 
-def _linear_form(cv: Any, template: Any, expected: float) -> np.ndarray:
+def _linear_form(cv: CV, template: Snapshot, expected: float) -> np.ndarray:
     position = np.append(template.xyz[0], 1)
     stand_in = _Positions(len(position) - 1)
     try:
@@ -146,7 +148,7 @@ def _linear_form(cv: Any, template: Any, expected: float) -> np.ndarray:
     return coefficients
 
 
-def toy_model(milestones: Milestones, engine: Any, template: Any) -> ToyModel:
+def toy_model(milestones: Milestones, engine: Engine, template: Snapshot) -> ToyModel:
     if type(engine) is not toy.Engine:
         raise NotCompilableError(f"{type(engine).__name__} is not the stock toy or OpenMM engine")
     integrator, masses = engine.integ, masses_of(engine)

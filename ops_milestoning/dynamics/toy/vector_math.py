@@ -4,7 +4,9 @@ import math
 from typing import Any
 
 import numpy as np
+from llvmlite.ir import IRBuilder
 from numba import types
+from numba.core.base import BaseContext as Context
 from numba.extending import intrinsic
 
 from ...compiling import inlined
@@ -12,9 +14,9 @@ from ...compiling import inlined
 F32, U32, U64 = np.float32, np.uint32, np.uint64
 
 
-def _bit_cast(source: Any, target: Any) -> Any:
-    def cast(typing_context: Any, value: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def _bit_cast(source: types.Type, target: types.Type) -> Any:
+    def cast(typing_context: object, value: types.Type) -> object:
+        def generate(context: Context, builder: IRBuilder, _: object, arguments: list) -> object:
             return builder.bitcast(arguments[0], context.get_value_type(target))
 
         return target(source), generate
@@ -27,10 +29,10 @@ _float_bits, _float = _bit_cast(types.float32, types.int32), _bit_cast(types.int
 
 
 @intrinsic
-def prefer_wide_vectors(typing_context: Any) -> Any:
+def prefer_wide_vectors(typing_context: object) -> object:
     """Let the calling function use 512-bit registers, which LLVM leaves idle by default."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(context: Context, builder: IRBuilder, _: object, arguments: list) -> object:
         set.add(builder.function.attributes, '"prefer-vector-width"="512"')
         return context.get_dummy_value()
 
@@ -60,7 +62,7 @@ STREAM_STEP = U64(0x9E3779B97F4A7C15)
 
 
 @inlined
-def scramble(counter: Any) -> Any:
+def scramble(counter: np.uint64) -> np.uint64:
     """The output function of SplitMix64 (Steele, Lea and Flood, 2014)."""
     bits = (counter ^ (counter >> U64(30))) * U64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> U64(27))) * U64(0x94D049BB133111EB)
@@ -73,7 +75,7 @@ _LOG = tuple(F32(2 / (2 * k + 1)) for k in range(5))
 
 
 @inlined
-def normal_pair(radial: Any, angular: Any) -> tuple[Any, Any]:
+def normal_pair(radial: np.uint32, angular: np.uint32) -> tuple[np.float32, np.float32]:
     """Box-Muller in single precision, from two 32-bit integers. The tails reach 6.7 sigma."""
     bits = _float_bits(F32(radial) + F32(0.5))
     exponent = np.int32(bits - np.int32(0x3F3504F3)) >> np.int32(23)

@@ -11,7 +11,7 @@ import openpathsampling as paths
 from systems import double_well, simulate
 
 import ops_milestoning as ms
-from ops_milestoning.storage.records import FORMAT_VERSION
+from ops_milestoning.study.records import FORMAT_VERSION
 
 HERE, PREFIX = Path(__file__).resolve().parent, f"v{FORMAT_VERSION}"
 

@@ -1,5 +1,6 @@
 """Stored hitting points with their weights, and their resampling for an iteration."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -7,9 +8,10 @@ import numpy as np
 from ..kinetics.chain import ratio
 from ..kinetics.labels import Face, parse_label
 from ..kinetics.model import Model
-from ..kinetics.sequences import codes_of
+from .methods import LocalIteration
 from .study import Study
-from .traced import Traced, link_codes
+from .traced import Traced, as_parents, link_codes
+from .visits import first_model, iterated
 
 
 class StoredPoints(NamedTuple):
@@ -37,10 +39,7 @@ def _weighted(traced: Traced, model: Model, flux: np.ndarray) -> dict[Face, Stor
     link = np.unique(link_codes(visits, "milestone", "next"), return_inverse=True)[1]
     scale = ratio(np.bincount(link, flux), np.bincount(link, flux * has_hit))
     weight = np.nan_to_num(flux * has_hit * scale[link]) * (visits.next != visits.milestone)
-    parents = np.column_stack(
-        [codes_of(visits.labels)[visits.milestone], visits.stratum, visits.sample]
-    )
-    order = np.lexsort((row, batch, visits.next))
+    order, parents = np.lexsort((row, batch, visits.next)), as_parents(visits)
     order = order[weight[order] > 0]
     return {
         parse_label(visits.labels[visits.next[rows[0]]]): StoredPoints(
@@ -53,8 +52,7 @@ def _weighted(traced: Traced, model: Model, flux: np.ndarray) -> dict[Face, Stor
 
 def equilibrium_points(study: Study) -> dict[Face, StoredPoints]:
     """The equilibrium first-hit distribution: where equilibrium visits to the neighbours end."""
-    traced = study.first_pass()
-    model = study.first_model(traced)
+    traced, model = first_model(study, study.question)
     visits = model.visits
     per_weight = ratio(model.chain.equilibrium_flux[:, 0], visits.per_milestone(visits.weight))
     return _weighted(traced, model, model.row_weights * per_weight[visits.milestone])
@@ -67,19 +65,22 @@ class Iterate(NamedTuple):
     points: dict[Face, StoredPoints]
 
 
-def latest_iterate(study: Study, threshold: float | None, as_published: bool) -> Iterate:
+def latest_iterate(study: Study, method: LocalIteration) -> Iterate:
     """Points are given for the milestones whose first-pass R is below the threshold."""
-    first = study.first_pass(as_published)
-    first_model = study.first_model(first, as_published)
-    first_model.check_connected()
-    traced = study.iterated(first, first_model)
-    model = first_model if traced is first else study.model(traced, as_published)
+    question, threshold = (
+        replace(study.question, as_published=method.as_published),
+        method.threshold,
+    )
+    first, start = first_model(study, question)
+    start.check_connected()
+    traced = iterated(study, first, start)
+    model = start if traced is first else question.model(traced.visits)
     model.check_connected()
-    shares = dict(zip(first_model.labels, first_model.chain.share_from_reactant[:, 0], strict=True))
+    shares = dict(zip(start.labels, start.chain.share_from_reactant[:, 0], strict=True))
     chosen = {
         parse_label(label)
         for label, share in shares.items()
-        if label not in study.product and (threshold in (None, 1) or share < threshold)
+        if label not in question.product and (threshold in (None, 1) or share < threshold)
     }
     points = _weighted(traced, model, model.row_flux)
     return Iterate(model, {face: found for face, found in points.items() if face in chosen})

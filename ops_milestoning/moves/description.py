@@ -4,21 +4,23 @@ import hashlib
 import json
 import re
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import openpathsampling as paths
 from openmm import unit
 
 from ..dynamics.backend import Backend
-from ..dynamics.methods import Method
+from ..errors import MilestoningError
 from ..geometry.units import plain
+from ..hints import CV, Engine
+from ..study.methods import Method
+from ..study.records import Description, Header
 from .network import MilestoningNetwork
 
 _NOT_PHYSICS = re.compile(r' (openmmVersion|randomSeed|version)="[^"]*"')
 
 
-def _canonical(thing: Any) -> Any:
+def _canonical(thing: object) -> object:
     """The same for equal objects, in any process and after any round trip through storage."""
     if isinstance(thing, paths.engines.MDTrajTopology):
         return None
@@ -38,26 +40,27 @@ def _canonical(thing: Any) -> Any:
     return getattr(thing, "__name__", type(thing).__name__)
 
 
-def digest(thing: Any) -> str:
+def digest(thing: object) -> str:
     return hashlib.sha256(json.dumps(_canonical(thing), sort_keys=True).encode()).hexdigest()[:16]
 
 
-def _cv_identity(cv: Any) -> str:
+def _cv_identity(cv: CV) -> str:
     return getattr(cv, "definition", None) or f"{cv.name}:{digest(getattr(cv, 'kwargs', {}))[:6]}"
 
 
-def describe_study(
-    network: MilestoningNetwork, engine: Any, method: Method, backend: Backend
-) -> dict[str, Any]:
-    """What two files must share for their samples to be pooled."""
-    return {
-        "milestones": network.milestones.partition.describe(),
-        "cvs": list(map(_cv_identity, network.milestones.cvs)),
-        "reactant": list(network.reactant),
-        "product": list(network.product),
-        "dynamics": digest(engine),
-        "kT": backend.kt,
-        "frame time": backend.frame_time,
-        "time unit": backend.time_unit,
-        "method": method.first_pass.name,
-    }
+def header_of(
+    network: MilestoningNetwork, engine: Engine, method: Method, backend: Backend
+) -> Header:
+    """What a scheme and a simulation both record. Refuses dynamics that the method cannot use."""
+    if backend.irreversible and method.first_pass.is_reversible:
+        raise MilestoningError(
+            f"this method runs trajectories backwards, but {backend.irreversible}. Use "
+            "LangevinMiddleIntegrator or a symmetric splitting, or a forward method such as ExM"
+        )
+    study = Description(
+        milestones=network.milestones.partition.describe(),
+        cvs=tuple(map(_cv_identity, network.milestones.cvs)),
+        reactant=network.reactant, product=network.product, dynamics=digest(engine), kt=backend.kt,
+        frame_time=backend.frame_time, time_unit=backend.time_unit, method=method.first_pass.name,
+    )  # fmt: skip
+    return Header(study=study, backend=backend.description, cautions=backend.cautions)

@@ -2,16 +2,17 @@
 
 import base64
 import io
-import os
 from collections.abc import Sequence
 from html import escape
 from typing import TYPE_CHECKING
 
+from ..hints import FilePath
 from . import text
 from .export import SIGNATURE, check_replaceable
+from .plain import Overview, Rows, Value
 
 if TYPE_CHECKING:
-    from .result import Result
+    from matplotlib.figure import Figure
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 72rem; margin: 2rem auto; padding: 0 1rem;
@@ -39,7 +40,7 @@ def _table(rows: Sequence[Sequence[str]], has_header: bool = True) -> str:
     return f"<div class='wide'><table>{''.join(f'<tr>{line}</tr>' for line in lines)}</table></div>"
 
 
-def _findings(result: "Result", warnings: bool) -> str:
+def _findings(result: Overview, warnings: bool) -> str:
     kind, word = ("finding warning", "Warning") if warnings else ("finding", "Note")
     return "".join(
         f"<p class='{kind}'><b>{word}: {escape(finding.topic)}.</b> {escape(finding.text)}<br>"
@@ -54,34 +55,40 @@ def _ranged(value: float | None, interval: Sequence[float] | None) -> str:
     return text.figure(value) + (f" ({' to '.join(map(text.figure, interval or ()))})" * has_range)
 
 
-def _milestones(result: "Result") -> str:
+def _milestones(table: Rows) -> str:
     rows = [["milestone", *text.TABLE_COLUMNS.values()]]
-    for label, row in result.milestones.items():
+    for label, row in table.items():
         rows.append(
             [label, *(_ranged(row[n], row.get(f"{n}_interval")) for n in text.TABLE_COLUMNS)]
         )
     return _table(rows)
 
 
-def fragment(result: "Result") -> str:
+def fragment(result: Overview, rows: Rows) -> str:
     """What a notebook shows."""
     return (
         f"{_table(text.facts(result), has_header=False)}{_findings(result, warnings=True)}"
-        f"<details><summary>Milestones</summary>{_milestones(result)}</details>"
+        f"<details><summary>Milestones</summary>{_milestones(rows)}</details>"
     )
 
 
-def write(result: "Result", path: str | os.PathLike[str]) -> None:
+def write(
+    path: FilePath,
+    result: Overview,
+    rows: Rows,
+    figure: "Figure",
+    pathways: list[tuple[list[str], Value]],
+) -> None:
     path, image = check_replaceable(path), io.BytesIO()
-    result.plot().savefig(image, format="png", dpi=110)
-    routes = [[_ranged(*share), " \u2192 ".join(route)] for route, share in result.pathways()]
+    figure.savefig(image, format="png", dpi=110)
+    routes = [[_ranged(*share), " \u2192 ".join(route)] for route, share in pathways]
     sections = {
         "Plots": "<img alt='MFPT profile, committor, free energy, variance shares and passage "
         f"times' src='data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}'>",
         "Notes": _findings(result, warnings=False),
         "Iterations": _table(text.iteration_table(result)) * bool(result.iterations),
         "Dominant pathways": _table([["share", "route"], *routes]) * bool(routes),
-        "Milestones": _milestones(result),
+        "Milestones": _milestones(rows),
     }
     body = "".join(f"<h2>{title}</h2>{part}" for title, part in sections.items() if part)
     path.write_text(

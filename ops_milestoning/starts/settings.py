@@ -2,28 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from numbers import Integral
-from typing import Any
 
-from ..errors import MilestoningError
-from ..geometry.units import plain, thermal_energy
+from ..dynamics.backend import Backend
+from ..errors import MilestoningError, check_count
+from ..geometry.units import check_positive, plain, thermal_energy
+from ..hints import Json, Number, Snapshot
 from ..kinetics.labels import Face
-from .backend import Backend
-from .leg import Restraint
+from ..kinetics.legs import Restraint
 
 
-def check_count(value: Any, what: str, least: int = 1) -> int:
-    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
-        raise MilestoningError(f"{what} must be a whole number of at least {least}, not {value!r}")
-    return int(value)
-
-
-def check_positive(value: Any, what: str) -> None:
-    if value is not None and not 0 < float(plain(value)) < float("inf"):
-        raise MilestoningError(f"{what} must be positive and finite, not {value}")
-
-
-def _width(force_constant: Any, kt: float | None) -> float:
+def _width(force_constant: Number, kt: float | None) -> float:
     if kt is None:
         raise MilestoningError(
             "a force constant needs the temperature, which this engine does not tell: "
@@ -50,9 +38,9 @@ class Umbrella:
     """
 
     label: str
-    snapshots: Sequence[Any]
-    force_constant: Any
-    offset: Any = 0.0
+    snapshots: Sequence[Snapshot]
+    force_constant: Number
+    offset: Number = 0.0
 
     def __post_init__(self) -> None:
         check_positive(self.force_constant, "the umbrella's force constant")
@@ -75,9 +63,9 @@ class StartSampling:
         Work between two start points: integration steps for OpenMM (default 500),
         otherwise Monte Carlo sweeps or unbiased stretches (default 16).
     equilibration
-        Spacings discarded at the start of each chain.
+        Spacings discarded at the start of each walker.
     chains
-        Independent chains on each milestone, and so the most workers that one can use.
+        Independent walkers on each milestone, and so the most workers that one can use.
     temperature
         With units, or kT as a plain number. Needed when the engine has no thermostat.
     umbrellas
@@ -85,11 +73,11 @@ class StartSampling:
     """
 
     width: float | None = None
-    force_constant: Any = None
+    force_constant: "Number | None" = None
     spacing: int | None = None
     equilibration: int = 10
     chains: int = 4
-    temperature: Any = None
+    temperature: "Number | None" = None
     umbrellas: Sequence[Umbrella] = ()
 
     def __post_init__(self) -> None:
@@ -102,7 +90,7 @@ class StartSampling:
         if len({umbrella.label for umbrella in self.umbrellas}) < len(self.umbrellas):
             raise MilestoningError("two umbrellas name the same milestone; give one for each")
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> Json:
         """Plain arguments that give these settings again, without the umbrellas."""
         stiffness, temperature = self.force_constant, self.temperature
         return {

@@ -1,32 +1,25 @@
-"""Start points: Markov chains on a milestone, whatever moves them."""
+"""Start points: walkers held on a milestone, whatever moves them."""
 
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 import numpy as np
 
+from ..dynamics.backend import Backend, not_finite
+from ..dynamics.leg import bias_all
 from ..errors import MilestoningError
 from ..geometry.cells import gap, locate_all, overshoot
 from ..kinetics.labels import label_of
-from ..kinetics.legs import BIAS, METRIC, SPEED, START_COLUMNS
-from .backend import Backend, not_finite
-from .leg import Restraint, bias_all
+from ..kinetics.legs import BIAS, METRIC, SPEED, START_COLUMNS, Restraint, StartPoints
 
 _STEERING_TRIES = 200
 
 
 class Walker(NamedTuple):
-    """Where a chain stands. ``tuning`` is the sampler's step size; 0 asks for its default."""
+    """Where a walker stands. ``tuning`` is the sampler's step size; 0 asks for its default."""
 
     state: np.ndarray
     tuning: float = 0.0
-
-
-class StartPoints(NamedTuple):
-    """States, and their rows of the start table."""
-
-    states: np.ndarray
-    table: np.ndarray
 
 
 class Sampler(ABC):
@@ -45,7 +38,7 @@ class Sampler(ABC):
     def run(
         self, walker: Walker, home: Restraint, count: int, spacing: int, tune: bool = False
     ) -> tuple[np.ndarray, Walker]:
-        """``count`` states of the chain, and where it then stands."""
+        """``count`` states of the walker, and where it then stands."""
 
     def draw(
         self, walker: Walker, home: Restraint, count: int, spacing: int
@@ -58,7 +51,7 @@ class Sampler(ABC):
         return self.run(walker, home, count, spacing, tune=True)[1] if count else walker
 
     def settle(self, walker: Walker, home: Restraint, count: int, spacing: int) -> Walker:
-        """Begin a chain anywhere: steer it to the milestone, then discard ``count`` points."""
+        """Begin anywhere: steer to the milestone, then discard ``count`` points."""
         return self.equilibrate(self.steer(walker, home, spacing), home, count, spacing)
 
     def steer(self, walker: Walker, home: Restraint, spacing: int) -> Walker:
@@ -97,7 +90,7 @@ def restrained_points(backend: Backend, home: Restraint, states: np.ndarray) -> 
     values, found = checked_values(backend, home, states), np.empty(len(states), np.int64)
     locate_all(backend.cells, values, found)
     inside = (found == home.low) | (found == home.high)
-    table = np.zeros((inside.sum(), len(START_COLUMNS)))
+    table = np.zeros((inside.sum(), START_COLUMNS))
     biases = np.empty(len(table))
     bias_all(backend.cells, home, values[inside], biases)
     table[:, BIAS] = biases
@@ -106,6 +99,6 @@ def restrained_points(backend: Backend, home: Restraint, states: np.ndarray) -> 
 
 def rigid_points(states: np.ndarray, metric: np.ndarray | float, speed: np.ndarray) -> StartPoints:
     """Points on the surface. Each must already lie a hair on the side that it came from."""
-    table = np.zeros((len(states), len(START_COLUMNS)))
+    table = np.zeros((len(states), START_COLUMNS))
     table[:, BIAS], table[:, METRIC], table[:, SPEED] = 1, metric, np.abs(speed)
     return StartPoints(states, table)

@@ -7,7 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..kinetics.model import Model
+from ..kinetics.sequences import codes_of
 from ..kinetics.visits import Visits, join_visits
+
+# A file's table of parents has one column for the walker and its draw.
+_DRAWS = 1 << 32
 
 
 class Traced(NamedTuple):
@@ -20,6 +24,18 @@ class Traced(NamedTuple):
 
     def take(self, rows: np.ndarray) -> "Traced":
         return Traced(self.visits.take(rows), *(column[rows] for column in self[1:]))
+
+
+def as_parents(visits: Visits) -> np.ndarray:
+    """What the restarts from these visits' hitting points inherit, as a file holds it."""
+    previous = codes_of(visits.labels)[visits.milestone]
+    return np.column_stack([previous, visits.stratum, visits.walker * _DRAWS + visits.sample])
+
+
+def ancestry(parents: np.ndarray) -> dict[str, np.ndarray]:
+    """The inverse of `as_parents`, as columns of visits."""
+    walker, sample = np.divmod(parents[:, 2], _DRAWS)
+    return {"previous": parents[:, 0], "stratum": parents[:, 1], "walker": walker, "sample": sample}
 
 
 def join_traced(parts: Sequence[Traced]) -> Traced:

@@ -3,9 +3,9 @@
 import csv
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,9 @@ from ..errors import MilestoningError
 from ..kinetics.labels import listing
 from ..kinetics.visits import Visits
 from .text import is_number, parse_number, read_text
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 REQUIRED, OPTIONAL = ("start", "end", "lifetime"), ("weight", "previous")
 MAX_BYTES = 2 * 10**9
@@ -80,7 +83,9 @@ def _data_rows(
         raise MilestoningError(f"{name}, line {reader.line_num}: {error}") from error
 
 
-def _numbers(cells: list[str], lines: Any, name: str, column: str, separator: str) -> np.ndarray:
+def _numbers(
+    cells: list[str], lines: Sequence[int], name: str, column: str, separator: str
+) -> np.ndarray:
     def refuse(row: int, why: str) -> MilestoningError:
         return MilestoningError(f"{name}, line {lines[row]}: the {column} {cells[row]!r} {why}")
 
@@ -121,9 +126,11 @@ def _check_spelling(labels: list[str], name: str) -> None:
             )
 
 
-def _visits(columns: dict[str, list[str]], lines: Any, name: str, separator: str) -> Visits:
+def _visits(
+    columns: dict[str, list[str]], lines: Sequence[int], name: str, separator: str
+) -> Visits:
     numbers: dict[str, int] = {}
-    found: dict[str, Any] = {}
+    found: dict[str, np.ndarray] = {}
     for column, role in (("start", "milestone"), ("end", "next"), ("previous", "previous")):
         if cells := columns.get(column):
             if column == "previous":
@@ -183,7 +190,7 @@ def read_table(path: Path) -> Table:
     return Table(visits, unit[1] if unit else None, notes)
 
 
-def table_from_frame(frame: Any) -> Table:
+def table_from_frame(frame: "pd.DataFrame") -> Table:
     """From a pandas table; its rows are numbered from 1 in messages."""
     names = {_column_name(str(column)): column for column in frame.columns}
     if missing := [column for column in REQUIRED if column not in names]:

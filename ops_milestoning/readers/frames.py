@@ -3,15 +3,16 @@
 import itertools
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
 import mdtraj
 import numpy as np
+import openpathsampling as paths
 
 from ..errors import MilestoningError
 from ..geometry.milestones import evaluate
 from ..geometry.molecular_cvs import AngleCV, DihedralCV, DistanceCV, MolecularCV
 from ..geometry.units import plain
+from ..hints import CV, FilePath
 from .series import Chunk, Series
 
 _KINDS = {"distance": DistanceCV, "angle": AngleCV, "dihedral": DihedralCV}
@@ -20,7 +21,7 @@ _FRAMES_AT_ONCE = 500
 _TIMED = {".xtc", ".trr", ".h5", ".nc", ".ncdf", ".netcdf", ".gro", ".dtr"}
 
 
-def load_topology(path: Any) -> mdtraj.Topology:
+def load_topology(path: "FilePath | mdtraj.Topology") -> mdtraj.Topology:
     try:
         return mdtraj.load_topology(str(path) if isinstance(path, Path) else path)
     except (OSError, ValueError, IndexError, TypeError) as error:
@@ -41,7 +42,7 @@ def cv_from_text(text: str, topology: mdtraj.Topology) -> MolecularCV:
 
 
 class MDTrajSeries(Series):
-    def __init__(self, path: Path, topology: mdtraj.Topology, cvs: Sequence[Any]) -> None:
+    def __init__(self, path: Path, topology: mdtraj.Topology, cvs: Sequence[CV]) -> None:
         super().__init__(str(path))
         self._path, self._topology, self._cvs = path, topology, cvs
         self.time_unit = "ps" if path.suffix.lower() in _TIMED else "frames"
@@ -93,7 +94,7 @@ class MDTrajSeries(Series):
 class SnapshotSeries(Series):
     """An OPS trajectory, whose engine tells the time between frames."""
 
-    def __init__(self, name: str, trajectory: Any, cvs: Sequence[Any]) -> None:
+    def __init__(self, name: str, trajectory: paths.Trajectory, cvs: Sequence[CV]) -> None:
         super().__init__(name)
         self._trajectory, self._cvs = trajectory, cvs
         timestep = getattr(trajectory[0].engine, "snapshot_timestep", None)

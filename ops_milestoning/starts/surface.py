@@ -6,20 +6,17 @@ coordinates. Like constrained dynamics it samples ``z^(1/2) exp(-U/kT) delta(M -
 
 import math
 from types import SimpleNamespace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..dynamics.engine_backend import EngineBackend
+from ..dynamics.toy.engines import masses_of
 from ..errors import MilestoningError
 from ..geometry.cells import gap, overshoot
 from ..kinetics.labels import label_of
-from .leg import Restraint
-from .sampling import StartPoints, Walker, rigid_points
+from ..kinetics.legs import Restraint, StartPoints
+from .sampling import Walker, rigid_points
 from .stretches import StretchSampler
-from .toy.engines import masses_of
-
-if TYPE_CHECKING:
-    from .engine_backend import EngineBackend
 
 _NEWTON_STEPS = 12
 
@@ -27,7 +24,7 @@ _NEWTON_STEPS = 12
 class _Surface:
     """One milestone as a surface in mass-weighted coordinates."""
 
-    def __init__(self, backend: "EngineBackend", home: Restraint) -> None:
+    def __init__(self, backend: EngineBackend, home: Restraint) -> None:
         self.backend, self.home = backend, home
         self.roots = np.sqrt(masses_of(backend.engine))
         self.tolerance = 1e-9 * home.width
@@ -78,7 +75,7 @@ def _tangent(vector: np.ndarray, normal: np.ndarray) -> np.ndarray:
 class SurfaceSampler(StretchSampler):
     """Steers and equilibrates by stretches, then moves on the surface itself."""
 
-    backend: "EngineBackend"
+    backend: EngineBackend
 
     def equilibrate(self, walker: Walker, home: Restraint, count: int, spacing: int) -> Walker:
         return self.draw(walker, home, count, spacing)[1]

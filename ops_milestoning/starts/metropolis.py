@@ -1,22 +1,20 @@
 """Start points for compiled toy models, by Metropolis moves along and across the milestone."""
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ...compiling import compiled, inlined
-from ...errors import MilestoningError
-from ...geometry.cells import Cells, gap, overshoot
-from ...kinetics.labels import label_of
-from ..backend import not_finite
-from ..leg import Restraint, restraint_energy
-from ..sampling import Sampler, StartPoints, Walker, rigid_points
-from .model import ToyModel
-from .vector_math import exp
-
-if TYPE_CHECKING:
-    from .backend import CompiledBackend
+from ..compiling import compiled, inlined
+from ..dynamics.backend import not_finite
+from ..dynamics.leg import restraint_energy
+from ..dynamics.toy.backend import CompiledBackend
+from ..dynamics.toy.model import ToyModel
+from ..dynamics.toy.vector_math import exp
+from ..errors import MilestoningError
+from ..geometry.cells import Cells, gap, overshoot
+from ..kinetics.labels import label_of
+from ..kinetics.legs import Restraint, StartPoints
+from .sampling import Sampler, Walker, rigid_points
 
 _TARGET_ACCEPTANCE = 0.35
 
@@ -69,7 +67,7 @@ def _metropolis(
 ) -> tuple[int, int]:
     """Try ``moves[sample, sweep, kind]`` in turn; returns energy evaluations and accepted slides.
 
-    The restraint is tested first, so most rejections cost no energy evaluation. A chain that
+    The restraint is tested first, so most rejections cost no energy evaluation. A walker that
     has entered the milestone's two cells stays there, since no point outside is of use.
     """
     energy, held = _energy(model, x), _restraint(model, cells, home, rigid, x, values)
@@ -101,7 +99,7 @@ def _metropolis(
 class MetropolisSampler(Sampler):
     """``tuning`` is the size of a slide along the milestone."""
 
-    backend: "CompiledBackend"
+    backend: CompiledBackend
 
     def _gradient(self, walker: Walker, home: Restraint) -> np.ndarray:
         """The gradient of the gap in position space."""
@@ -113,7 +111,7 @@ class MetropolisSampler(Sampler):
         direction = (offset(values, high) - offset(values, low)) / np.linalg.norm(offset(low, high))
         return direction @ self.backend.model.cv_matrix
 
-    def _chain(
+    def _sweep(
         self, walker: Walker, home: Restraint, count: int, spacing: int, rigid: bool
     ) -> tuple[np.ndarray, Walker, float]:
         backend, rng = self.backend, self.backend.rng
@@ -151,10 +149,10 @@ class MetropolisSampler(Sampler):
         self, walker: Walker, home: Restraint, count: int, spacing: int, tune: bool = False
     ) -> tuple[np.ndarray, Walker]:
         if not tune or len(self.backend.model.axes) == 1:
-            return self._chain(walker, home, count, spacing, rigid=False)[:2]
+            return self._sweep(walker, home, count, spacing, rigid=False)[:2]
         states = np.empty((count, len(walker.state)))
         for index in range(count):
-            drawn, walker, acceptance = self._chain(walker, home, 1, spacing, rigid=False)
+            drawn, walker, acceptance = self._sweep(walker, home, 1, spacing, rigid=False)
             states[index] = drawn[0]
             gain = 2 * min(spacing / self.default_spacing, 1)
             walker = walker._replace(
@@ -182,7 +180,7 @@ class PlaneSampler(MetropolisSampler):
     ) -> tuple[StartPoints, Walker]:
         walker = self._land(walker, home, spacing)
         gradient, size = self._gradient(walker, home), len(self.backend.model.axes)
-        states, walker, _ = self._chain(walker, home, count, spacing, rigid=True)
+        states, walker, _ = self._sweep(walker, home, count, spacing, rigid=True)
         states, speed = states.copy(), states[:, size:] @ gradient
         nudge = 1e-8 * home.width * gradient / (gradient @ gradient)
         states[:, :size] -= np.sign(speed)[:, None] * nudge

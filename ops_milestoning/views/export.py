@@ -1,10 +1,11 @@
 """Tables for pandas and spreadsheets, and the rule that no file of the user's is replaced."""
 
-import os
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from ..errors import MilestoningError
+from ..hints import FilePath, Json
+from .plain import Rows
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -13,7 +14,7 @@ SIGNATURE = "made by ops_milestoning"
 _CSV_HEADER = "milestone,samples,lifetime,lifetime_low,lifetime_high,committor,"
 
 
-def check_replaceable(path: str | os.PathLike[str]) -> Path:
+def check_replaceable(path: FilePath) -> Path:
     """A path that is free, or holds an earlier plot, report or table of ours."""
     path = Path(path)
     if not path.parent.is_dir():
@@ -26,15 +27,15 @@ def check_replaceable(path: str | os.PathLike[str]) -> Path:
     return path
 
 
-def check_image_name(path: str | os.PathLike[str]) -> None:
+def check_image_name(path: FilePath) -> None:
     if check_replaceable(path).suffix.lower() not in (".png", ".pdf", ".svg"):
         raise MilestoningError(f"the plot {path} must end in .png, .pdf or .svg")
 
 
-def dataframe(rows: dict[str, dict[str, Any]]) -> "pd.DataFrame":
+def dataframe(rows: Rows) -> "pd.DataFrame":
     import pandas as pd
 
-    flat: dict[str, dict[str, Any]] = {}
+    flat: dict[str, Json] = {}
     for label, row in rows.items():
         flat[label] = {}
         for name, value in row.items():
@@ -47,7 +48,7 @@ def dataframe(rows: dict[str, dict[str, Any]]) -> "pd.DataFrame":
     return frame.rename_axis("milestone")
 
 
-def write_csv(frame: "pd.DataFrame", path: str | os.PathLike[str]) -> None:
+def write_csv(frame: "pd.DataFrame", path: FilePath) -> None:
     # A spreadsheet would run a label such as "=1+1" as a formula.
     safe = frame.rename(index=lambda label: f"'{label}" if label[0] in "=+-@\t\r" else label)
     safe.to_csv(check_replaceable(path), encoding="utf-8")

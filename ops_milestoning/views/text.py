@@ -1,12 +1,10 @@
 """A result in words, for a terminal."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
 
+from ..hints import Json
 from ..kinetics.labels import listing
-
-if TYPE_CHECKING:
-    from .result import Result
+from .plain import Overview, Rows
 
 TABLE_COLUMNS = {
     "samples": "samples",
@@ -41,45 +39,40 @@ def with_interval(value: float | None, interval: Sequence[float] | None, unit: s
     return f"{figure(value, 6)}{' ' + unit if unit else ''}  ({ends})"
 
 
-def facts(result: "Result") -> list[tuple[str, str]]:
+def facts(result: Overview) -> list[tuple[str, str]]:
     unit = result.time_unit
     route = f"MFPT {listing(result.reactant)} -> {listing(result.product)}"
-    lines = [(route, with_interval(result.mfpt, result.mfpt_interval, unit))]
+    lines = [(route, with_interval(*result.mfpt, unit))]
     lines.append(("Estimator", result.estimator))
     lines += [
         (f"By {name}", with_interval(*value, unit)) for name, value in result.comparisons.items()
     ]
-    if result.mfpt:
-        lines.append(("Rate", with_interval(*result.rates["forward"], unit and f"/{unit}")))
+    if result.mfpt.value:
+        lines.append(("Rate", with_interval(*result.rate, unit and f"/{unit}")))
     if result.reverse_mfpt.value:
-        lines.append(
-            (
-                "MFPT back" + " (first pass)" * bool(result.iterations),
-                with_interval(*result.reverse_mfpt, unit),
-            )
-        )
+        name = "MFPT back" + " (first pass)" * bool(result.iterations)
+        lines.append((name, with_interval(*result.reverse_mfpt, unit)))
     if result.force_evaluations is not None:
         lines.append(("Force evaluations", f"{result.force_evaluations:.3g}"))
     return lines
 
 
-def columns(rows: Sequence[Sequence[Any]]) -> str:
+def columns(rows: Sequence[Sequence[object]]) -> str:
     cells = [[printable(str(cell)) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
 
 
-def headline(result: "Result") -> str:
+def headline(result: Overview) -> str:
     return columns([(f"{name}:", value) for name, value in facts(result)])
 
 
-def milestone_table(result: "Result") -> list[list[str]]:
-    rows = result.milestones.items()
-    body = [[label, *(figure(row[name]) for name in TABLE_COLUMNS)] for label, row in rows]
+def milestone_table(rows: Rows) -> list[list[str]]:
+    body = [[label, *(figure(row[name]) for name in TABLE_COLUMNS)] for label, row in rows.items()]
     return [["milestone", *TABLE_COLUMNS.values()], *body]
 
 
-def iteration_table(result: "Result") -> list[list[str]]:
+def iteration_table(result: Overview) -> list[list[str]]:
     body = [
         [
             str(step["iteration"]),
@@ -91,10 +84,27 @@ def iteration_table(result: "Result") -> list[list[str]]:
     return [["iteration", "MFPT", "force evaluations"], *body] if body else []
 
 
-def full(result: "Result") -> str:
+def full(result: Overview, rows: Rows) -> str:
     """The tables first, so that the headline is what stays on the screen."""
-    tables = [
-        columns(table) for table in (milestone_table(result), iteration_table(result)) if table
-    ]
+    tables = [columns(table) for table in (milestone_table(rows), iteration_table(result)) if table]
     notes = "\n".join(f"Note: {printable(str(f))}" for f in result.diagnostics if not f.is_warning)
     return "\n\n".join(part for part in (*tables, notes, headline(result)) if part)
+
+
+def status(progress: Json, unit_of_work: str) -> str:
+    counts = list(progress["samples"].values()) or [0]
+    done, waiting = progress["batches_done"], progress["batches_waiting"]
+    samples = f"{sum(counts)} on {len(progress['samples'])} milestones"
+    samples += f" ({min(counts)} to {max(counts)} each)"
+    iteration = f", iteration {progress['iteration']}" * bool(progress["iteration"])
+    mfpt = with_interval(progress["mfpt"], progress["mfpt_interval"], progress["time_unit"])
+    rows = [
+        ("Method:", progress["method"] + iteration),
+        ("Back end:", progress["backend"]),
+        ("Batches:", f"{done} done, {waiting} planned and not yet done"),
+        (f"{unit_of_work}:", samples if unit_of_work == "Samples" else sum(counts)),
+        ("Force evaluations:", f"{progress['force_evaluations']:.3g}"),
+        ("MFPT so far:", mfpt),
+    ]
+    word = "Warning:" if progress["mfpt"] else "Because:"
+    return columns([*rows, *((word, warning) for warning in progress["warnings"])])

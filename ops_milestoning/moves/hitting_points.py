@@ -1,16 +1,24 @@
 """Hitting points for users: weighted OPS snapshots, and the start of the next iteration."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from ..errors import MilestoningError
+from ..hints import Json
 from ..kinetics.labels import label_of, listing
-from ..kinetics.weights import WEIGHINGS
-from .first_hits import equilibrium_points, latest_iterate
-from .sources import as_sources, open_study
+from ..storage.sources import Simulation, StudySource, as_sources, open_study
+from ..study.codec import to_json
+from ..study.first_hits import equilibrium_points, latest_iterate
+from ..study.methods import LocalIteration, OnePass
+
+if TYPE_CHECKING:
+    import mdtraj
+    import openpathsampling as paths
+
+    from ..dynamics.snapshots import SnapshotCodec
 
 
 class _Points(NamedTuple):
@@ -19,14 +27,14 @@ class _Points(NamedTuple):
     parents: np.ndarray
 
 
-def _codec_of(source: Any) -> Any:
+def _codec_of(source: Any) -> "SnapshotCodec":
     from ..dynamics.snapshots import SnapshotCodec
     from ..storage.ops_files import open_storage
 
-    if hasattr(type(source), "open_archive"):
+    if issubclass(type(source), Simulation):
         return SnapshotCodec(source.snapshot, source.engine)
     with open_storage(source) as storage:
-        runs = [run for run in storage.pathsimulators if hasattr(type(run), "open_archive")]
+        runs = [run for run in storage.pathsimulators if issubclass(type(run), Simulation)]
         if runs:
             return SnapshotCodec(runs[0].snapshot, runs[0].engine)
         template = storage.steps[-1].active[0].trajectory[0]
@@ -37,7 +45,7 @@ class HittingPoints:
     """Weighted first hitting points on each milestone. Made by `hitting_points`."""
 
     def __init__(
-        self, points: dict[str, _Points], restart: dict[str, Any] | None, codec: Callable[[], Any]
+        self, points: dict[str, _Points], restart: Json | None, codec: Callable[[], "SnapshotCodec"]
     ) -> None:
         self._points, self._restart, self._make_codec = points, restart, codec
 
@@ -58,10 +66,10 @@ class HittingPoints:
         return self._on(label).weights.copy()
 
     @cached_property
-    def _codec(self) -> Any:
+    def _codec(self) -> "SnapshotCodec":
         return self._make_codec()
 
-    def snapshots(self, label: str) -> Any:
+    def snapshots(self, label: str) -> "paths.Trajectory":
         """An OPS trajectory of the points, with their velocities, in double precision.
 
         From a file this loads the engine through OPS, which runs any Python CV stored there.
@@ -70,7 +78,7 @@ class HittingPoints:
 
         return paths.Trajectory([self._codec.unpack(state) for state in self._on(label).states])
 
-    def to_mdtraj(self, label: str) -> Any:
+    def to_mdtraj(self, label: str) -> "mdtraj.Trajectory":
         """The points as an MDTraj trajectory, to save in any of its formats."""
         snapshots = self.snapshots(label)
         if not hasattr(self._codec.engine.topology, "mdtraj"):
@@ -82,7 +90,7 @@ class HittingPoints:
                 atom.formal_charge = None
         return frames
 
-    def for_restart(self) -> dict[str, Any]:
+    def for_restart(self) -> Json:
         """The points as plain data, which a `HittingPointMover` stores."""
         if self._restart is None:
             raise MilestoningError(
@@ -97,7 +105,9 @@ class HittingPoints:
         return self._restart | {"milestones": plain}
 
 
-def hitting_points(source: Any, method: Any = None) -> HittingPoints:
+def hitting_points(
+    source: "StudySource | Sequence[StudySource]", method: LocalIteration | None = None
+) -> HittingPoints:
     """The first-hit distribution on each milestone, as weighted snapshots.
 
     Parameters
@@ -110,17 +120,17 @@ def hitting_points(source: Any, method: Any = None) -> HittingPoints:
     """
     sources = as_sources(source)
     with open_study(sources) as study:
-        if study.method not in WEIGHINGS:
+        if not isinstance(study.method, OnePass):
             raise MilestoningError("long trajectories store no hitting points: run LPT-M or BI-M")
         if method is None:
             found, restart = equilibrium_points(study), None
-        elif hasattr(method, "threshold"):
-            found = latest_iterate(study, method.threshold, method.as_published).points
-            restart = {"study": study.description, "iteration": study.iteration + 1}
+        elif isinstance(method, LocalIteration):
+            found = latest_iterate(study, method).points
+            restart = {"study": to_json(study.description), "iteration": study.iteration + 1}
         else:
             raise MilestoningError(f"method must be ExM() or LocalIteration(), not {method!r}")
         points = {
-            label_of(face): _Points(study.hitting_states(p.batch, p.row), p.weight, p.parents)
+            label_of(face): _Points(study.states("hits", p.batch, p.row), p.weight, p.parents)
             for face, p in found.items()
         }
     return HittingPoints(points, restart, lambda: _codec_of(sources[0]))

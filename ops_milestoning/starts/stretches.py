@@ -5,17 +5,15 @@ Unbiased dynamics keeps the Boltzmann distribution. Accepting a stretch of it wi
 """
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..dynamics.backend import not_finite
+from ..dynamics.leg import restraint_energy
+from ..dynamics.stepping import SteppingBackend
 from ..kinetics.labels import label_of
-from .backend import not_finite
-from .leg import Restraint, restraint_energy
+from ..kinetics.legs import Restraint
 from .sampling import Sampler, Walker
-
-if TYPE_CHECKING:
-    from .stepping import SteppingBackend
 
 _TARGET_ACCEPTANCE = 0.5
 _LONGEST = 1000.0
@@ -24,7 +22,7 @@ _LONGEST = 1000.0
 class StretchSampler(Sampler):
     """``tuning`` is the mean length of a stretch, in frames."""
 
-    backend: "SteppingBackend"
+    backend: SteppingBackend
 
     def run(
         self, walker: Walker, home: Restraint, count: int, spacing: int, tune: bool = False

@@ -1,21 +1,17 @@
 """Start points from restrained or constrained Langevin dynamics in OpenMM."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import openmm
 
-from ...geometry.cells import level_between
-from ...geometry.molecular_cvs import DistanceCV
-from ...geometry.units import thermal_energy
-from ..leg import Restraint
-from ..sampling import Sampler, StartPoints, Walker, rigid_points
-from . import expressions
-from .context import StateContext, split_state
-from .integrators import copy_of
-
-if TYPE_CHECKING:
-    from .backend import OpenMMBackend
+from ..dynamics.molecular import expressions
+from ..dynamics.molecular.backend import OpenMMBackend
+from ..dynamics.molecular.context import StateContext, split_state
+from ..dynamics.molecular.integrators import copy_of
+from ..geometry.cells import level_between
+from ..geometry.molecular_cvs import DistanceCV
+from ..geometry.units import thermal_energy
+from ..kinetics.legs import Restraint, StartPoints
+from .sampling import Sampler, Walker, rigid_points
 
 _FRICTION = 1.0  # 1/ps; velocities are also drawn afresh for every point
 _CONSTRAINT_STEP = 0.01  # nm; a longer jump can blow the system up
@@ -25,10 +21,10 @@ _NUDGE = 2e-6  # nm; more than single precision can blur
 class RestrainedSampler(Sampler):
     """``spacing`` counts integration steps."""
 
-    backend: "OpenMMBackend"
+    backend: OpenMMBackend
     default_spacing = 500
 
-    def __init__(self, backend: "OpenMMBackend") -> None:
+    def __init__(self, backend: OpenMMBackend) -> None:
         super().__init__(backend)
         cells, system = backend.cells, copy_of(backend.engine.system)
         scales = backend.milestones.partition.scales.tolist()
@@ -78,7 +74,7 @@ class RestrainedSampler(Sampler):
         return np.array(states), Walker(states[-1])
 
 
-def can_constrain(backend: "OpenMMBackend") -> bool:
+def can_constrain(backend: OpenMMBackend) -> bool:
     """Whether the milestones are distances between two otherwise free atoms, so z is constant."""
     cv, system = backend.milestones.cvs[0], backend.engine.system
     if not (backend.cells.are_levels and isinstance(cv, DistanceCV) and len(cv.atoms) == 2):
@@ -89,7 +85,7 @@ def can_constrain(backend: "OpenMMBackend") -> bool:
         for atom in system.getConstraintParameters(index)[:2]
     }
     return (
-        backend.scheme.has_inertia
+        backend.traits.has_inertia
         and backend.steps_per_frame == 1
         and not system.usesPeriodicBoundaryConditions()  # constraints ignore periodic images
         and not held & set(cv.atoms)
@@ -100,7 +96,7 @@ def can_constrain(backend: "OpenMMBackend") -> bool:
 class RigidDistanceSampler(RestrainedSampler):
     """Steers under the restraint, then holds the distance with an OpenMM constraint."""
 
-    def __init__(self, backend: "OpenMMBackend") -> None:
+    def __init__(self, backend: OpenMMBackend) -> None:
         super().__init__(backend)
         self._atoms = list(backend.milestones.cvs[0].atoms)
         system = copy_of(backend.engine.system)

@@ -1,0 +1,135 @@
+"""Which estimator fits one of our own studies, and what its records give cause to say."""
+
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ..errors import MilestoningError
+from ..geometry.pieces import split_faces
+from ..kinetics.labels import listing
+from ..kinetics.model import Model
+from ..kinetics.sequences import Counted
+from ..study.methods import LongTrajectories
+from ..study.question import Question
+from ..study.records import FirstPass
+from ..study.study import Study
+from ..study.visits import first_model, first_pass, iterated, long_trajectories, tally
+from ..views.plain import Finding
+from .estimates import Estimate, from_visits
+from .long_estimates import from_long_trajectories
+
+Reopen = Callable[[], AbstractContextManager[Study]]
+_MANY_FLIPPED = 0.02
+
+
+def _one_pass(study: Study, question: Question) -> Estimate:
+    method, published = study.method.one_pass, first_pass(study, as_published=True).visits
+    if question.as_published or not method.improvements:
+        name = method.title + " as published" * bool(method.improvements)
+        estimate = from_visits(name, published, question)
+    else:
+        name = f"{method.title} ({method.improvements})"
+        estimate = from_visits(name, first_pass(study).visits, question, method.is_reversible)
+        estimate.others[f"{method.title} as published"] = partial(question.model, published, False)
+    for other in method.includes:
+        visits = first_pass(study, method=other).visits
+        estimate.others[other.title] = partial(question.model, visits, False)
+    return replace(estimate, tally=tally(study.of_kind(FirstPass)))
+
+
+def _iterated(study: Study, question: Question) -> Estimate:
+    first, start = first_model(study, question)
+    start.check_connected()
+    pooled, last, method = not question.as_published, study.iteration, study.method.one_pass
+    model = question.model(iterated(study, first, start, pooled).visits)
+    since = study.first_pooled_iteration if pooled else last
+    span = f"iteration {last}" if since == last else f"iterations {since} to {last}"
+    name = f"{method.iterated_title}, {span} ({'two-step' if pooled else 'as published'})"
+    return Estimate(
+        name, question, model, start, model, {f"{method.title}, first pass": lambda: start},
+        is_exact=True, is_iterated=True, iterations=tuple(study.archives[0].summaries),
+        tally=tally([*study.of_kind(FirstPass), *study.restarts(pooled)]),
+    )  # fmt: skip
+
+
+def _long(study: Study, question: Question, is_cyclic: bool, reopen: Reopen) -> Estimate:
+    if is_cyclic and set(question.reactant) != set(study.question.reactant):
+        raise MilestoningError(
+            f"Long-C trajectories restart on {listing(study.question.reactant)}, so they say "
+            "nothing of another reactant: run Long-R"
+        )
+
+    def count(asked: Question) -> Counted:
+        if asked is question:
+            return long_trajectories(study, asked)
+        with reopen() as again:
+            return long_trajectories(again, asked)
+
+    return from_long_trajectories(count, question, is_cyclic)
+
+
+def _run_findings(study: Study) -> Iterator[Finding]:
+    for text in sorted({text for archive in study.archives for text in archive.header.cautions}):
+        yield Finding("dynamics", text, "Check this against brute force.")
+    for archive in study.archives:
+        if waiting := len(archive.unfinished_tasks):
+            text = f"{archive.name} is not finished: {waiting} planned batch(es) are still to run."
+            yield Finding("partial", text, "Run the same command again to continue.")
+
+
+def _split_findings(study: Study, model: Model) -> tuple[Finding, ...]:
+    split = np.isin(model.labels, split_faces(study.description.milestones))
+    if not split.any():
+        return ()
+    text = (
+        f"The cells of {listing(np.array(model.labels)[split])} meet on both sides of a periodic "
+        "CV. Start points may have stayed on one side, and so have missed a route."
+    )
+    advice = "Add anchors between them, if passages could go either way round."
+    return (Finding("split faces", text, advice, bool((split & model.matters).any())),)
+
+
+def _isomer_findings(study: Study, model: Model) -> Iterator[Finding]:
+    used = set(np.array(model.labels)[model.matters])
+    for name, shares in sorted(study.flipped_isomers().items()):
+        text = (
+            f"Trajectories from {listing(shares)} have {name} flipped from the initial structure "
+            f"(up to {max(shares.values()):.1%} of a milestone's). Such flips are too rare to be "
+            "sampled, so the MFPT mixes the isomers by chance."
+        )
+        advice = "Restrain it in your system, or add it to the CVs."
+        is_warning = any(shares.get(label, 0) > _MANY_FLIPPED for label in used)
+        yield Finding("isomers", text, advice, is_warning)
+
+
+def from_study(study: Study, question: Question, reopen: Reopen) -> Estimate:
+    """``reopen`` opens the study again, after its files were closed."""
+    findings = list(_run_findings(study))
+    if isinstance(study.method, LongTrajectories):
+        estimate = _long(study, question, study.method.is_cyclic, reopen)
+    elif question.subset is not None:
+        raise MilestoningError("only a long trajectory can be analysed with fewer milestones")
+    elif study.iteration and question.has_ends_of(study.question):
+        estimate = _iterated(study, question)
+        if not study.iterates_reactant:
+            text = (
+                "Milestones of high R keep their first pass, so a slow variable that the CVs "
+                "miss there is not corrected."
+            )
+            findings.append(Finding("local iteration", text, "If in doubt, use threshold 1."))
+    else:
+        estimate = _one_pass(study, question)
+        if study.iteration:
+            text = "The iterations hold only for the run's own two ends; this is the first pass."
+            findings.append(Finding("iteration", text, "Run the iteration again with these ends."))
+    if estimate.tally is not None:
+        findings += _split_findings(study, estimate.model)
+        findings += _isomer_findings(study, estimate.model)
+    return replace(
+        estimate, findings=(*findings, *estimate.findings), frame_time=study.frame_time,
+        time_unit=study.description.time_unit, force_evaluations=study.force_evaluations,
+        costs=study.costs(),
+    )  # fmt: skip

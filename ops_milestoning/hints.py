@@ -1,0 +1,22 @@
+"""Names for types that several packages share. Importing them loads none of their libraries."""
+
+import os
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+if TYPE_CHECKING:
+    import numpy as np
+    import openpathsampling as paths
+    from openmm import unit
+
+# A dictionary on its way to or from JSON, or OPS's to_dict.
+Json: TypeAlias = dict[str, Any]
+FilePath: TypeAlias = str | os.PathLike[str]
+# Plain numbers are in OpenMM's units: nm, ps, radians and kJ/mol.
+Number: TypeAlias = "float | unit.Quantity"
+Numbers: TypeAlias = "Sequence[Number | Numbers] | np.ndarray | unit.Quantity"
+Snapshot: TypeAlias = "paths.BaseSnapshot"
+Engine: TypeAlias = "paths.engines.DynamicsEngine"
+CV: TypeAlias = "paths.CollectiveVariable"
+# A file name, or an open storage of either kind.
+Storage: TypeAlias = "FilePath | paths.Storage | paths.experimental.storage.Storage"

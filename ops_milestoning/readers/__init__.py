@@ -1,0 +1,1 @@
+"""Other tools' files, read into visits and series of CV values."""

@@ -1,0 +1,1 @@
+"""Start points, drawn with a back end."""

@@ -1,0 +1,34 @@
+"""Which sampler draws the start points."""
+
+from ..dynamics.backend import Backend
+from ..dynamics.engine_backend import EngineBackend
+from ..dynamics.molecular.backend import OpenMMBackend
+from ..dynamics.toy.backend import CompiledBackend
+from .metropolis import MetropolisSampler, PlaneSampler
+from .restrained import RestrainedSampler, RigidDistanceSampler, can_constrain
+from .sampling import Sampler
+from .stretches import StretchSampler
+from .surface import SurfaceSampler
+
+
+class Samplers:
+    """The samplers of one back end, each made on first use."""
+
+    def __init__(self, backend: Backend) -> None:
+        self.backend = backend
+        self._made: dict[type[Sampler], Sampler] = {}
+
+    def _best(self, rigid: bool) -> type[Sampler]:
+        backend = self.backend
+        if isinstance(backend, CompiledBackend):
+            return PlaneSampler if rigid else MetropolisSampler
+        if isinstance(backend, OpenMMBackend) and backend.has_forces:
+            return RigidDistanceSampler if rigid and can_constrain(backend) else RestrainedSampler
+        is_toy = isinstance(backend, EngineBackend) and backend.is_stock_toy
+        return SurfaceSampler if rigid and is_toy else StretchSampler
+
+    def get(self, rigid: bool = False) -> Sampler:
+        """The best one; on the surface itself if that is asked for and possible."""
+        if (kind := self._best(rigid)) not in self._made:
+            self._made[kind] = kind(self.backend)
+        return self._made[kind]

@@ -1,0 +1,76 @@
+"""The records of one run, wherever they are kept."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol, TypeVar
+
+import numpy as np
+
+from ..errors import MilestoningError
+from .records import STUDY, Header, Plan, Record, Summary, Task
+
+Arrays = dict[str, np.ndarray]
+R = TypeVar("R", bound=Record)
+
+
+class Entry(NamedTuple):
+    """The unit of storage: a record and its two-dimensional arrays."""
+
+    record: Record
+    arrays: Arrays
+
+
+class Store(Protocol):
+    def records(self) -> dict[str, Record]: ...
+
+    def array(self, key: str, name: str) -> np.ndarray: ...
+
+
+class Archive:
+    """Read from one store, or from a file and its journal."""
+
+    def __init__(self, name: str, stores: Sequence[Store]) -> None:
+        self.name = name
+        self.records: dict[str, Record] = {}
+        self._store_of: dict[str, Store] = {}
+        for store in stores:
+            for key, record in store.records().items():
+                if key not in self.records:
+                    self.note(record, store)
+                elif isinstance(record, Header) and record.identity != self.header.identity:
+                    raise MilestoningError(
+                        f"{name}.journal belongs to a different study than {name}: move it away"
+                    )
+
+    def get(self, kind: type[R], key: str) -> R:
+        record = self.records[key]
+        assert isinstance(record, kind)
+        return record
+
+    @property
+    def header(self) -> Header:
+        return self.get(Header, STUDY)
+
+    def note(self, record: Record, store: Store) -> None:
+        """Learn of a record that was just added to a store."""
+        self.records[record.key], self._store_of[record.key] = record, store
+
+    def array(self, key: str, name: str) -> np.ndarray:
+        return self._store_of[key].array(key, name)
+
+    def of_kind(self, kind: type[R]) -> list[R]:
+        """In key order, so that no result depends on which worker finished first."""
+        found = [record for record in self.records.values() if isinstance(record, kind)]
+        return sorted(found, key=lambda record: record.key)
+
+    @property
+    def unfinished_tasks(self) -> list[Task]:
+        return [t for plan in self.of_kind(Plan) for t in plan.tasks if t.key not in self.records]
+
+    @property
+    def summaries(self) -> list[Summary]:
+        """One for the first pass, and one for each iteration."""
+        return [plan.summary for plan in self.of_kind(Plan) if plan.summary]
+
+    @property
+    def force_evaluations(self) -> int:
+        return sum(task.cost for task in self.records.values() if isinstance(task, Task))

@@ -1,0 +1,202 @@
+"""Every kind of record that a file holds; docs/files.md lists their arrays.
+
+A task is stored twice: in its plan before it runs, and under its own key, with its results, after.
+A change that an older reader would misread needs a new `FORMAT_VERSION`.
+"""
+
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+from ..hints import Json
+from ..kinetics.labels import Face
+from ..kinetics.legs import Restraint
+
+FORMAT_VERSION = 1
+STUDY = "study"
+# The array in which a walker hands on its state, with its sampler's tuning as the last column.
+CARRIED = "chain"
+
+
+def stored_as(name: str) -> dict[str, str]:
+    return {"json": name}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Description:
+    """What two files must share for their samples to be pooled."""
+
+    milestones: Json
+    cvs: tuple[str, ...]
+    reactant: tuple[str, ...]
+    product: tuple[str, ...]
+    dynamics: str
+    kt: float | None = field(metadata=stored_as("kT"))
+    frame_time: float = field(metadata=stored_as("frame time"))
+    time_unit: str | None = field(metadata=stored_as("time unit"))
+    method: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class Run:
+    """What else a run must keep for its file to be continued. A scheme has only a mark as seed."""
+
+    seed: int | str = ""
+    method: Json | None = field(default=None, metadata=stored_as("method settings"))
+    restraint: str | None = None
+    sampling: tuple[int | None, ...] = field(default=(), metadata=stored_as("start sampling"))
+    umbrellas: tuple[tuple[str, int], ...] = ()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Record:
+    kind: ClassVar[str]
+    key: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class Header(Record):
+    """``fingerprints`` tell a scheme's steps apart, since those have no seed."""
+
+    kind = STUDY
+    key: str = STUDY
+    format_version: int = FORMAT_VERSION
+    study: Description
+    run: Run = Run()
+    backend: str
+    cautions: tuple[str, ...]
+    backbone: tuple[Face, ...] = ()
+    initial_cell: int = 0
+    initial_values: tuple[float, ...] = ()
+    fingerprints: tuple[str, ...] = ()
+
+    @property
+    def identity(self) -> tuple[Description, Run]:
+        return self.study, self.run
+
+
+@dataclass(frozen=True, kw_only=True)
+class Given(Record):
+    """A user's umbrella snapshots."""
+
+    kind = "given"
+    face: Face
+    count: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class Task(Record):
+    """A unit of work on one milestone. It reads ``rows`` of the ``arrays`` of its ``source``.
+
+    A ``fresh`` walker is first steered to the milestone, and its first points are discarded.
+    """
+
+    face: Face
+    restraint: Restraint = Restraint(0, 1, 1.0)  # noqa: RUF009 - a tuple
+    plan: str = ""
+    source: str | None = None
+    arrays: tuple[str, ...] = ()
+    rows: tuple[int, int] | None = None
+    walker: int = field(default=0, metadata=stored_as("chain"))
+    index: int = 0
+    fresh: bool = False
+    equilibration: int = 0
+    size: int = 0
+    # Results. Costs are in force evaluations.
+    usable: int = 0
+    cost: int = 0
+    start_cost: int = 0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Seed(Task):
+    """A first state on a milestone."""
+
+    kind = "seed"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Legs(Task):
+    """``arrivals`` and ``behind`` list each face that forward or backward legs reached, with the
+    row of a state there. Weights are comparable between batches of equal ``drawn_with``."""
+
+    drawn: int = 0
+    drawn_with: tuple[float, ...] = ()
+    arrivals: tuple[tuple[int, int, int], ...] = ()
+    behind: tuple[tuple[int, int, int], ...] = ()
+    flipped: dict[str, float] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, kw_only=True)
+class FirstPass(Legs):
+    """Legs from equilibrium start points. ``effort`` scales the spacing of those."""
+
+    effort: float = 1.0
+    setup_cost: int = 0
+
+
+@dataclass(frozen=True, kw_only=True)
+class DrawnShots(FirstPass):
+    kind = "shots"
+
+
+@dataclass(frozen=True, kw_only=True)
+class GivenShots(FirstPass):
+    kind = "umbrella"
+    walker: int = field(default=0x3FFF, metadata=stored_as("chain"))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Restart(Legs):
+    """Legs from the hitting points that ``rows`` of its plan's picks name."""
+
+    kind = "restart"
+    iteration: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class Stretch(Task):
+    """A stretch of a group of long trajectories, which begins ``quota`` passages in all."""
+
+    kind = "walk"
+    reactant: tuple[Face, ...]
+    product: tuple[Face, ...]
+    quota: int
+    walkers: int
+    frames: int = 0
+    started: int = 0
+    passages: int = 0
+    moving: int = 0
+
+
+@dataclass(frozen=True)
+class IterationRules:
+    threshold: float | None
+    as_published: bool
+
+
+@dataclass(frozen=True, kw_only=True)
+class Summary:
+    """The estimate of one iteration alone; the first pass is iteration 0."""
+
+    iteration: int
+    mfpt: float
+    interval: tuple[float, float]
+    relative_error: float
+    force_evaluations: int
+    settings: IterationRules
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan(Record):
+    """The tasks of one stage. Its picks name states by their row in one of ``batches``."""
+
+    kind = "plan"
+    key: str = ""
+    title: str
+    tasks: tuple[Task, ...] = ()
+    summary: Summary | None = None
+    batches: tuple[str, ...] = ()
+    samples: int | None = None
+
+
+KINDS = {k.kind: k for k in (Header, Given, Seed, DrawnShots, GivenShots, Restart, Stretch, Plan)}

@@ -1,0 +1,148 @@
+"""The batches of one study, from one or more files."""
+
+import hashlib
+import itertools
+import json
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from ..errors import MilestoningError
+from ..kinetics.convergence import first_to_pool
+from ..kinetics.labels import Face, label_of
+from .archive import Archive
+from .codec import differences, to_json
+from .methods import KINDS
+from .question import Question
+from .records import Legs, Restart, Summary, Task
+
+T = TypeVar("T", bound=Task, covariant=True)
+_ORDER = {"umbrella": 0, "shots": 1}
+
+
+@dataclass(frozen=True)
+class Batch(Generic[T]):
+    """A finished task. ``number`` is its place among all those of the study."""
+
+    archive: Archive
+    task: T
+    number: int
+
+    def array(self, name: str) -> np.ndarray:
+        return self.archive.array(self.task.key, name)
+
+
+def history_of(summaries: Sequence[Summary]) -> tuple[list[float], list[float]]:
+    return [s.mfpt for s in summaries], [s.relative_error for s in summaries]
+
+
+def _check_mergeable(archives: Sequence[Archive]) -> None:
+    for first, second in itertools.combinations(archives, 2):
+        if changed := differences(first.header.study, second.header.study):
+            raise MilestoningError(
+                f"{first.name} and {second.name} hold different studies; they differ in: {changed}"
+            )
+        marks = [set(a.header.fingerprints or [a.header.run.seed]) for a in (first, second)]
+        if marks[0] & marks[1]:
+            raise MilestoningError(
+                f"{first.name} and {second.name} hold the same samples (the same seed, or a "
+                "copy): leave one out"
+            )
+
+
+def first_walker(archive: Archive) -> int:
+    """Walkers are named after their run, whichever other files are read with it."""
+    run = to_json(archive.header.run)
+    text = json.dumps(run if archive.header.run.method else {"seed": run["seed"]})
+    return int.from_bytes(hashlib.sha256(text.encode()).digest()[:2], "big") << 14
+
+
+class Study:
+    """Files of different studies, and the same samples twice, are refused by name."""
+
+    def __init__(self, archives: Sequence[Archive]) -> None:
+        _check_mergeable(archives)
+        self.archives, self.description = list(archives), archives[0].header.study
+        self.method, self.frame_time = KINDS[self.description.method](), self.description.frame_time
+        self.question = Question(self.description.reactant, self.description.product)
+        tasks = [
+            (archive, task)
+            for archive in archives
+            # The user's own start points come first, as they are shot first.
+            for task in sorted(archive.of_kind(Task), key=lambda task: _ORDER.get(task.kind, 2))
+        ]
+        self.batches = [Batch(*pair, number) for number, pair in enumerate(tasks)]
+
+    def of_kind(self, kind: type[T]) -> list[Batch[T]]:
+        return [batch for batch in self.batches if isinstance(batch.task, kind)]  # type: ignore[misc]
+
+    @property
+    def force_evaluations(self) -> int:
+        return sum(archive.force_evaluations for archive in self.archives)
+
+    def costs(self) -> dict[str, tuple[int, int]]:
+        """For each milestone, all its force evaluations and those spent on start points."""
+        found: dict[str, tuple[int, int]] = {}
+        for task in (batch.task for batch in self.batches if batch.task.cost):
+            whole, starts = found.get(label_of(task.face), (0, 0))
+            found[label_of(task.face)] = whole + task.cost, starts + task.start_cost
+        return found
+
+    def flipped_isomers(self) -> dict[str, dict[str, float]]:
+        """For each part of a molecule that flipped, its share of each milestone's trajectories."""
+        totals, found = Counter[Face](), defaultdict[str, dict[str, float]](dict)
+        tasks = [batch.task for batch in self.of_kind(Legs) if batch.task.usable]
+        for task in tasks:
+            totals[task.face] += task.usable
+        for task in tasks:
+            label = label_of(task.face)
+            for name, share in task.flipped.items():
+                part = share * task.usable / totals[task.face]
+                found[name][label] = found[name].get(label, 0) + part
+        return found
+
+    def _whole_restarts(self) -> dict[tuple[Face, int], list[Batch[Restart]]]:
+        """The batches of each milestone in each iteration that ran to its end."""
+        cut_short = {(a, task.plan) for a in self.archives for task in a.unfinished_tasks}
+        rounds = defaultdict(list)
+        for batch in self.of_kind(Restart):
+            if (batch.archive, batch.task.plan) not in cut_short:
+                rounds[batch.task.face, batch.task.iteration].append(batch)
+        return dict(sorted(rounds.items()))
+
+    def _settled_since(self) -> dict[Archive, int]:
+        """For each archive whose iteration has settled, the first iteration to pool."""
+        firsts = {a: first_to_pool(*history_of(a.summaries)) for a in self.archives}
+        return {archive: first for archive, first in firsts.items() if first is not None}
+
+    def restarts(self, pooled: bool = False) -> list[Batch[Restart]]:
+        """For each iterated milestone its last batches; if ``pooled``, all settled ones too."""
+        rounds = self._whole_restarts()
+        last, since = dict(rounds.keys()), self._settled_since() if pooled else {}
+        return [
+            batch
+            for (face, iteration), batches in rounds.items()
+            for batch in batches
+            if iteration >= min(since.get(batch.archive, last[face]), last[face])
+        ]
+
+    @property
+    def iteration(self) -> int:
+        return max((iteration for _, iteration in self._whole_restarts()), default=0)
+
+    @property
+    def first_pooled_iteration(self) -> int:
+        return min([self.iteration, *self._settled_since().values()])
+
+    @property
+    def iterates_reactant(self) -> bool:
+        """R is 1 there, so only an iteration of every milestone does."""
+        return any(label_of(face) in self.question.reactant for face, _ in self._whole_restarts())
+
+    def states(self, name: str, batches: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Rows of one array, each from the batch of that number."""
+        runs = np.split(np.arange(len(rows)), np.flatnonzero(np.diff(batches)) + 1)
+        return np.concatenate([self.batches[batches[r[0]]].array(name)[rows[r]] for r in runs])

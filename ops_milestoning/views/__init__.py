@@ -1,0 +1,1 @@
+"""Text, plots, the report and exports, drawn from plain data."""

@@ -1,0 +1,46 @@
+"""The plain data that every view draws from."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from ..hints import Json
+
+LOW_R = 0.8
+Interval = tuple[float, float]
+# For each milestone's label, its row as in the JSON.
+Rows = Mapping[str, Json]
+
+
+class Value(NamedTuple):
+    """An estimate with its 95 % interval; None where the data do not determine it."""
+
+    value: float | None
+    interval: Interval | None
+
+
+class Finding(NamedTuple):
+    """What was seen and what to do next. A warning says that the number may be wrong."""
+
+    topic: str
+    text: str
+    advice: str
+    is_warning: bool = True
+
+    def __str__(self) -> str:
+        return f"{self.text} What to do: {self.advice[0].lower()}{self.advice[1:]}"
+
+
+class Overview(NamedTuple):
+    """All of a result but its table of milestones, which takes longer to make."""
+
+    reactant: Sequence[str]
+    product: Sequence[str]
+    mfpt: Value
+    rate: Value
+    reverse_mfpt: Value
+    time_unit: str | None
+    estimator: str
+    comparisons: Mapping[str, Value]
+    iterations: Sequence[Json]
+    force_evaluations: int | None
+    diagnostics: Sequence[Finding]
