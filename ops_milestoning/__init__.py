@@ -27,11 +27,23 @@ _PUBLIC = {
     "geometry.cvs": ("PositionCV",),
     "geometry.milestones": ("LevelMilestones", "VoronoiMilestones"),
     "geometry.molecular_cvs": ("AngleCV", "DihedralCV", "DistanceCV", "ForceCV", "RMSDCV"),
-    "moves.ensembles": ("BackwardShotEnsemble", "FirstHitEnsemble", "LPTSegmentEnsemble"),
+    "moves.ensembles": (
+        "BackwardShotEnsemble",
+        "FirstHitEnsemble",
+        "LPTSegmentEnsemble",
+        "PassageEnsemble",
+    ),
     "moves.movers": ("BackwardShotsMover", "FirstHitMover", "HittingPointMover", "LPTMover"),
+    "moves.passage_movers": ("BIPassageMover", "LPTPassageMover"),
     "moves.network": ("MilestoningNetwork",),
     "moves.scheme": ("MilestoningScheme",),
-    "moves.strategies": ("BIStrategy", "CMStrategy", "IterationStrategy", "LPTStrategy"),
+    "moves.strategies": (
+        "BIStrategy",
+        "CMStrategy",
+        "CountingStrategy",
+        "IterationStrategy",
+        "LPTStrategy",
+    ),
     "simulation.simulator": ("MilestoningSimulation",),
 }
 _MODULE_OF = {name: module for module, names in _PUBLIC.items() for name in names}

@@ -13,7 +13,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 def _kernel_digest() -> str:
     root = Path(__file__).parent
     sources = [root / "kinetics/legs.py", root / "geometry/cells.py", root / "dynamics/leg.py"]
-    sources += [Path(__file__), root / "starts/metropolis.py"]
+    sources += [Path(__file__), root / "starts/metropolis.py", root / "starts/bias.py"]
     sources += [*sorted((root / "dynamics/toy").glob("*.py"))]
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:8]
 

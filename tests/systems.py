@@ -16,6 +16,8 @@ from ops_milestoning.models.setup import Setup
 DATA = Path(__file__).parent / "data"
 # Brute force by an independent program: the MFPT and its standard error.
 MUELLER_TRUTH = {10: (5318, 100), 100: (21610, 710)}
+# By quadrature and reactive flux, in tests/validation.
+MUELLER_FLUX = {10: (5520, 8), 100: (20845, 96)}
 Z95 = 1.959964
 
 

@@ -7,15 +7,16 @@ import numpy as np
 from ..kinetics.convergence import has_settled, pool_drifts
 from ..kinetics.labels import listing
 from ..kinetics.model import Model
+from ..kinetics.passage_forecast import passage_duration
 from ..study.study import history_of
-from ..views.plain import LOW_R, Finding
+from ..views.plain import DEFINITIONS, LOW_R, Finding
 from .estimates import Estimate
 
 FEW_FRAMES = 10
 FEW_SAMPLES = 30
-MEMORY_RATIO = 1.5
 LONG_CORRELATION = 3.0
 WIDE_ERROR = 0.5
+NOT_RARE = 0.01  # a passage's duration over the MFPT
 SHORTCUT = 0.1  # the gain in committor
 MUCH_INFERRED = 0.25  # such steps in a passage
 
@@ -84,22 +85,37 @@ def _sampling(estimate: Estimate, matters: np.ndarray) -> Iterator[Finding]:
         text = (
             f"Neighbouring start points on {_where(model, slow)} are correlated: up to "
             f"{model.correlation_times[slow].max():.0f} are worth one. The interval allows for "
-            "this, but not for regions that the chains never reached."
+            "this, but not for regions that the walkers never reached."
         )
         yield Finding("correlation", text, "Raise the spacing and equilibration of start points.")
 
 
 def _variance(estimate: Estimate) -> Iterator[Finding]:
-    model = estimate.model
-    if estimate.transitions is None and model.variances.sum() > 0:
-        shares = model.variances / model.variances.sum()
-        top = ", ".join(f"{model.labels[i]} ({shares[i]:.0%})" for i in np.argsort(-shares)[:4])
+    answer, labels = estimate.answer, estimate.model.labels
+    if estimate.transitions is None and (variances := answer.variances).sum() > 0:
+        shares = variances / variances.sum()
+        top = ", ".join(f"{labels[i]} ({shares[i]:.0%})" for i in np.argsort(-shares)[:4])
         text = (
-            f"The MFPT's standard error is about {model.relative_error:.0%}. Most of its variance "
-            f"comes from {top}."
+            f"The MFPT's standard error is about {answer.relative_error:.0%}. Of the milestones, "
+            f"{top} add most to its variance."
         )
         advice = "Sample more there; a budget or a precision does this by itself."
-        yield Finding("variance", text, advice, is_warning=model.relative_error > WIDE_ERROR)
+        yield Finding("variance", text, advice, is_warning=answer.relative_error > WIDE_ERROR)
+
+
+def _definition(estimate: Estimate) -> Iterator[Finding]:
+    """All definitions agree for a rare event, unless a slow variable outlasts the wait."""
+    model, counting = estimate.model, estimate.counting
+    has_memory = (
+        counting is not None and not counting.estimates[2, 1] < 1 < counting.estimates[2, 2]
+    )
+    if has_memory or passage_duration(model.chain) > NOT_RARE * estimate.answer.mfpt:
+        text = (
+            f"This MFPT is {DEFINITIONS[estimate.definition]}. Other definitions may differ, as "
+            "the event is not very rare or the CVs miss a slow variable."
+        )
+        advice = "Say which one you publish. LPT-M gives the steady state, Long-C the other."
+        yield Finding("definition", text, advice, is_warning=False)
 
 
 def _memory(estimate: Estimate) -> Iterator[Finding]:
@@ -110,20 +126,23 @@ def _memory(estimate: Estimate) -> Iterator[Finding]:
             "milestone formed closed loops, and use their milestone's pooled data."
         )
         yield Finding("closed loops", text, "More samples make this go away.", False)
-    if estimate.one_step is not None:
-        one_step = estimate.one_step().mfpt
-        factor = max(one_step / model.mfpt, model.mfpt / one_step)
+    if estimate.is_exact or any(finding.topic == "unchecked" for finding in estimate.findings):
+        return
+    if model.two_step:
         text = (
-            f"One-step kinetics gives {one_step:.4g}, a factor {factor:.2f} from two-step. "
-            "Two-step corrects for the memory of the last milestone, not for a slow variable that "
-            "the CVs miss."
+            "The MFPT is the two-step estimate, and is unchecked: these data hold no whole "
+            "passages. A slow variable that the CVs miss can put it off by any factor."
         )
-        advice = "Confirm by iterating every milestone, in the same file (lilpt, threshold 1)."
-        yield Finding("memory", text, advice, is_warning=factor > MEMORY_RATIO)
-    elif not estimate.is_exact:
+        duration = passage_duration(model.chain)
+        advice = (
+            f"Count passages with LPT-M; a hundred would take {300 * duration:.1g} in time or more."
+        )
+        yield Finding("unchecked", text, advice)
+    else:
         text = (
-            f"{estimate.name} forgets where trajectories came from, and can be off by orders of "
-            "magnitude unless velocities relax between milestones. The interval leaves that out."
+            f"{estimate.name} is unchecked. It forgets where trajectories came from, and "
+            "can be off by orders of magnitude unless velocities relax between milestones. The "
+            "interval leaves that out."
         )
         advice = "Compare with default LPT-M, or with a wider spacing of the milestones."
         yield Finding("memory", text, advice)
@@ -185,10 +204,19 @@ def _convergence(estimate: Estimate) -> Iterator[Finding]:
 
 
 def diagnose(estimate: Estimate) -> tuple[Finding, ...]:
-    matters = estimate.model.matters
-    found = [*estimate.findings, *_dead_ends(estimate), *_legs(estimate)]
-    found += [*_short_lifetimes(estimate, matters), *_sampling(estimate, matters)]
-    if estimate.model.mfpt > 0:
+    model, matters = estimate.model, estimate.model.matters
+
+    def unless(is_needed: bool, *groups: Iterator[Finding]) -> list[Finding]:
+        """A doubt about a part that the MFPT does not rest on is only a note."""
+        return [f._replace(is_warning=f.is_warning and is_needed) for g in groups for f in g]
+
+    found = [*estimate.findings, *unless(estimate.rests_on_model, _dead_ends(estimate))]
+    found += [*_legs(estimate), *_short_lifetimes(estimate, matters)]
+    found += unless(estimate.rests_on_model, _sampling(estimate, matters))
+    if model.mfpt > 0:
         found += [*_variance(estimate), *_memory(estimate), *_low_r(estimate, matters)]
-        found += [*_unseen_shortcuts(estimate, matters), *_inferred(estimate.model)]
+        found += unless(
+            estimate.counting is None, _unseen_shortcuts(estimate, matters), _inferred(model)
+        )
+        found += _definition(estimate)
     return (*found, *_convergence(estimate))

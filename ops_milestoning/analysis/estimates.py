@@ -2,14 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
 
+from ..kinetics.counting import Counting
 from ..kinetics.model import Model
 from ..kinetics.visits import Visits
 from ..study.question import Question
 from ..study.records import Summary
 from ..study.visits import Tally
-from ..views.plain import Finding
+from ..views.plain import STEADY_STATE, Finding
 
 ModelMaker = Callable[[], Model]
 
@@ -26,8 +26,8 @@ class Estimate:
         The model whose K and lifetimes go in the table.
     others
         Other estimators that the same data allow, for comparison.
-    one_step
-        The same weights without the memory of the previous milestone.
+    counting
+        The passages on which the MFPT rests, if it does; `model` then only gives the rest.
     transitions
         For a long trajectory, how many passages it completed.
     passage_to
@@ -40,7 +40,9 @@ class Estimate:
     equilibrium: Model | None
     described: Model
     others: dict[str, ModelMaker] = field(default_factory=dict)
-    one_step: ModelMaker | None = None
+    counting: Counting | None = None
+    round_trips: int | None = None
+    definition: str = STEADY_STATE
     is_exact: bool = False
     is_iterated: bool = False
     findings: tuple[Finding, ...] = ()
@@ -53,11 +55,20 @@ class Estimate:
     transitions: int | None = None
     passage_to: Callable[[str], tuple[Model, int]] | None = None
 
+    @property
+    def answer(self) -> Counting | Model:
+        """What gives the MFPT and its error."""
+        return self.counting or self.model
+
+    @property
+    def rests_on_model(self) -> bool:
+        """With roaming walkers, a count takes nothing from the chain."""
+        return self.counting is None or self.counting.roamed is None
+
 
 def from_visits(
     name: str, visits: Visits, question: Question, reversible: bool = False
 ) -> Estimate:
     """One pass of equilibrium visits, with two-step kinetics if they tell where they came from."""
     model = question.model(visits, reversible=reversible)
-    one_step = partial(question.model, visits, False, reversible) if model.two_step else None
-    return Estimate(name, question, model, model, model, one_step=one_step)
+    return Estimate(name, question, model, model, model)

@@ -9,7 +9,7 @@ from ..kinetics.labels import listing
 from ..kinetics.model import Model
 from ..kinetics.sequences import Counted
 from ..study.question import Question
-from ..views.plain import Finding
+from ..views.plain import EQUILIBRIUM_START, Finding
 from .estimates import Estimate
 
 
@@ -39,7 +39,15 @@ def from_long_trajectories(
         )
     passages = question.model(counted.passages, False)
     if is_cyclic:
-        estimate = Estimate("Long-C", question, passages, None, passages, is_exact=True)
+        estimate = Estimate(
+            "Long-C",
+            question,
+            passages,
+            None,
+            passages,
+            is_exact=True,
+            definition=EQUILIBRIUM_START,
+        )
     else:
         everything = question.model(counted.everything)
         long_r = partial(question.model, counted.everything, False)

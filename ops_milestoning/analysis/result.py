@@ -17,7 +17,7 @@ from ..kinetics.labels import Labels, as_labels
 from ..kinetics.model import Model
 from ..study.codec import to_json
 from ..views import export, report, text
-from ..views.plain import Finding, Interval, Overview, Rows, Value
+from ..views.plain import Counted, Finding, Interval, Overview, Rows, Value
 from .diagnostics import diagnose
 from .estimates import Estimate
 from .table import bounds, milestone_rows, number
@@ -71,6 +71,8 @@ class Result:
 
     @cached_property
     def _forward(self) -> Value:
+        if counting := self._estimate.counting:
+            return _value(counting.estimates[0])
         return _mfpt(self._estimate.model, self._estimate.transitions)
 
     @property
@@ -96,11 +98,15 @@ class Result:
     @property
     def mfpt_cyclic(self) -> float | None:
         """The same MFPT by the cyclic equation, population over flux."""
+        if self._estimate.counting:
+            return self.mfpt
         return self.mfpt and number(self._estimate.model.chain.cyclic_mfpt[0])
 
     @cached_property
     def reverse_mfpt(self) -> Value:
         """The MFPT from product to reactant. After an iteration it is the first pass's."""
+        if counting := self._estimate.counting:
+            return _value(counting.estimates[1])
         model = self._estimate.equilibrium
         return (
             Value(None, None) if model is None else _value(model.evaluate(lambda c: c.reverse_mfpt))
@@ -125,6 +131,29 @@ class Result:
     def estimator(self) -> str:
         """The method and weights behind `mfpt`."""
         return self._estimate.name
+
+    @property
+    def definition(self) -> str:
+        """Which MFPT this is.
+
+        ``"steady state"`` is the time spent having last been on the reactant, per arrival on the
+        product. ``"equilibrium start"`` is the mean time from equilibrium points on the reactant.
+        They agree for a rare event.
+        """
+        return self._estimate.definition
+
+    @property
+    def counted(self) -> Counted | None:
+        """``shots``, ``passages``, ``correction`` and ``correction_interval``, if the MFPT rests on
+        counted passages. The correction is the counted MFPT over the two-step one."""
+        if (counting := self._estimate.counting) is None:
+            return None
+        return Counted(len(counting.path_flux), counting.passages, *_value(counting.estimates[2]))
+
+    @property
+    def round_trips(self) -> int | None:
+        """Of roaming walkers between reactant and product; None for other start points."""
+        return self._estimate.round_trips
 
     @property
     def reactant(self) -> tuple[str, ...]:
@@ -212,7 +241,10 @@ class Result:
         ]
 
     def profile(self, labels: Labels | None = None) -> "pd.DataFrame":
-        """The MFPT from the reactant to each milestone; by default those of the main route."""
+        """The MFPT from the reactant to each milestone; by default those of the main route.
+
+        Passages are counted only to the product; the other rows are the chain's.
+        """
         estimate = self._estimate
         model = estimate.equilibrium or estimate.model
         chosen = (
@@ -233,7 +265,8 @@ class Result:
     def passage_times(self, times: "ArrayLike | None" = None) -> "pd.DataFrame":
         """The first-passage-time distribution: the probability of having arrived by each time.
 
-        Its band stretches the time axis by the ends of the MFPT's interval.
+        Its shape is the chain's and its mean is `mfpt`. Its band stretches the time axis by
+        the ends of the MFPT's interval.
         """
         if not self.mfpt:
             raise MilestoningError("there is no passage-time distribution without an MFPT")
@@ -241,8 +274,8 @@ class Result:
             np.linspace(0, 4 * self.mfpt, 41) if times is None else np.array(times, float, ndmin=1)
         )
         low, high = self.mfpt_interval or (np.nan, np.nan)
-        stretches = [self.mfpt / high, self.mfpt / low]
-        curves = passage_time.with_stretches(self._estimate.model, times, stretches)
+        model, stretches = self._estimate.model, [self.mfpt / high, self.mfpt / low]
+        curves = passage_time.with_stretches(model, times * (model.mfpt / self.mfpt), stretches)
         return _frame(zip(times, *curves, strict=True), "time", "arrived", "low", "high")
 
     def transition_matrix(self) -> "pd.DataFrame":
@@ -263,6 +296,9 @@ class Result:
             "mfpt_interval": self.mfpt_interval,
             "time_unit": self.time_unit,
             "estimator": self.estimator,
+            "definition": self.definition,
+            "counted": self.counted and self.counted._asdict(),
+            "round_trips": self.round_trips,
             "reactant": self.reactant,
             "product": self.product,
             "force_evaluations": self.force_evaluations,
@@ -290,7 +326,8 @@ class Result:
         return Overview(
             self.reactant, self.product, self._forward, self.rates["forward"], self.reverse_mfpt,
             self.time_unit, self.estimator, self.comparisons, self.iterations,
-            self.force_evaluations, self.diagnostics,
+            self.force_evaluations, self.diagnostics, self.definition, self.counted,
+            self.round_trips,
         )  # fmt: skip
 
     def plot(self, path: FilePath | None = None) -> "Figure":

@@ -9,15 +9,16 @@ import numpy as np
 
 from ..errors import MilestoningError
 from ..geometry.pieces import split_faces
-from ..kinetics.labels import listing
+from ..kinetics.labels import label_of, listing
 from ..kinetics.model import Model
 from ..kinetics.sequences import Counted
 from ..study.methods import LongTrajectories
 from ..study.question import Question
-from ..study.records import FirstPass
+from ..study.records import DrawnShots, FirstPass, Passages
 from ..study.study import Study
 from ..study.visits import first_model, first_pass, iterated, long_trajectories, tally
-from ..views.plain import Finding
+from ..views.plain import EQUILIBRIUM_START, STEADY_STATE, Finding
+from .checking import checked
 from .estimates import Estimate, from_visits
 from .long_estimates import from_long_trajectories
 
@@ -37,7 +38,8 @@ def _one_pass(study: Study, question: Question) -> Estimate:
     for other in method.includes:
         visits = first_pass(study, method=other).visits
         estimate.others[other.title] = partial(question.model, visits, False)
-    return replace(estimate, tally=tally(study.of_kind(FirstPass)))
+    own = [batch for batch in study.of_kind(Passages) if not batch.task.is_in_first_pass]
+    return checked(study, replace(estimate, tally=tally([*study.of_kind(FirstPass), *own])))
 
 
 def _iterated(study: Study, question: Question) -> Estimate:
@@ -52,6 +54,7 @@ def _iterated(study: Study, question: Question) -> Estimate:
         name, question, model, start, model, {f"{method.title}, first pass": lambda: start},
         is_exact=True, is_iterated=True, iterations=tuple(study.archives[0].summaries),
         tally=tally([*study.of_kind(FirstPass), *study.restarts(pooled)]),
+        definition=EQUILIBRIUM_START if study.iterates_reactant else STEADY_STATE,
     )  # fmt: skip
 
 
@@ -92,6 +95,19 @@ def _split_findings(study: Study, model: Model) -> tuple[Finding, ...]:
     return (Finding("split faces", text, advice, bool((split & model.matters).any())),)
 
 
+def _given_up(study: Study, estimate: Estimate) -> Iterator[Finding]:
+    tasks = [batch.task for batch in study.of_kind(DrawnShots)]
+    if short := {label_of(task.face) for task in tasks if task.usable < task.size}:
+        text = (
+            f"Sampling was given up on {listing(short)}, where under one start point in a hundred "
+            "led to a crossing. Such a face is very small, or all but out of reach."
+        )
+        model = estimate.model
+        matters = bool(short & {*np.array(model.labels)[model.matters], *model.dead_ends})
+        advice = "Move the anchors so that it grows or vanishes, or narrow the restraint."
+        yield Finding("given up", text, advice, is_warning=matters and estimate.rests_on_model)
+
+
 def _isomer_findings(study: Study, model: Model) -> Iterator[Finding]:
     used = set(np.array(model.labels)[model.matters])
     for name, shares in sorted(study.flipped_isomers().items()):
@@ -100,7 +116,7 @@ def _isomer_findings(study: Study, model: Model) -> Iterator[Finding]:
             f"(up to {max(shares.values()):.1%} of a milestone's). Such flips are too rare to be "
             "sampled, so the MFPT mixes the isomers by chance."
         )
-        advice = "Restrain it in your system, or add it to the CVs."
+        advice = "Give StartSampling(keep_isomers=True), or add it to the CVs."
         is_warning = any(shares.get(label, 0) > _MANY_FLIPPED for label in used)
         yield Finding("isomers", text, advice, is_warning)
 
@@ -126,7 +142,8 @@ def from_study(study: Study, question: Question, reopen: Reopen) -> Estimate:
             text = "The iterations hold only for the run's own two ends; this is the first pass."
             findings.append(Finding("iteration", text, "Run the iteration again with these ends."))
     if estimate.tally is not None:
-        findings += _split_findings(study, estimate.model)
+        findings += _split_findings(study, estimate.model) if estimate.rests_on_model else ()
+        findings += _given_up(study, estimate)
         findings += _isomer_findings(study, estimate.model)
     return replace(
         estimate, findings=(*findings, *estimate.findings), frame_time=study.frame_time,

@@ -64,6 +64,6 @@ def milestone_rows(estimate: Estimate) -> dict[str, Json]:
         _put(rows, model, "share_from_reactant", ~model.space.product)
     _put(rows, described, "effective_samples", described.effective_samples)
     _put(rows, model, "correlation_time", model.correlation_times)
-    if model.variances.sum() > 0:
-        _put(rows, model, "variance_share", model.variances / model.variances.sum())
+    if (variances := estimate.answer.variances).sum() > 0:
+        _put(rows, model, "variance_share", variances / variances.sum())
     return rows

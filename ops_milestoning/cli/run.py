@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -45,6 +46,12 @@ RUN_OPTIONS = options(
     click.option("--shots", type=int, help="For bi, libi: backward shots from a point (10)."),
     click.option("--budget", type=float, help="Force evaluations to spend, adaptively."),
     click.option("--precision", type=float, help="Sample adaptively to this relative error."),
+    click.option("--no-counting", is_flag=True, help="Do not run passages to the end."),
+    click.option(
+        "--starts",
+        type=click.Choice(["roaming", "restrained"], False),
+        help="Default: roaming for lpt, where the back end can; the file's own if it exists.",
+    ),
     click.option("--seed", type=int, help="Default: the file's, or a new one."),
     click.option("--workers", type=int, help="Local processes. Default: all cores."),
     click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler."),
@@ -89,11 +96,12 @@ def _simulate(
     is_open_ended = (given["budget"] or given["precision"]) and method is method.first_pass
     if samples is None and not is_open_ended:
         samples = defaults[isinstance(method, ms.LongC | ms.LongR)]
+    starts = replace(setup.starts, kind=given["starts"] or setup.starts.kind)
     with _client(given["scheduler"]) as client:
         simulation = ms.MilestoningSimulation(
             output, setup.network, setup.engine, setup.snapshot, method, given["seed"],
-            starts=setup.starts, workers=given["workers"], executor=client,
-            platform=given["platform"], stride=stride,
+            starts=starts, counting=not given["no_counting"], workers=given["workers"],
+            executor=client, platform=given["platform"], stride=stride,
         )  # fmt: skip
         simulation.run(
             samples, **{key: given[key] for key in ("iterations", "budget", "precision")}

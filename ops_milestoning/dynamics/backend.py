@@ -81,6 +81,10 @@ class Backend(ABC):
     def thermalise(self, state: np.ndarray) -> np.ndarray | None:
         """The state with Maxwell velocities, or None if we cannot draw them."""
 
+    def thermalise_all(self, states: np.ndarray) -> np.ndarray:
+        """For back ends that can always draw velocities."""
+        return np.reshape([self.thermalise(state) for state in states], states.shape)
+
     @abstractmethod
     def run_legs(
         self, states: np.ndarray, home: Restraint, max_frames: int, until_recrossing: bool = False
@@ -94,6 +98,10 @@ class Backend(ABC):
     def flipped_isomers(self, states: np.ndarray, initial: np.ndarray) -> dict[str, float]:
         """The parts of a molecule that are another isomer, each with its share of the states."""
         return {}
+
+    def is_flipped(self, states: np.ndarray, initial: np.ndarray) -> np.ndarray:
+        """Which states are another isomer."""
+        return np.zeros(len(states), bool)
 
     def recording(self) -> AbstractContextManager[list[list[Snapshot]]]:
         """While open, the snapshots of each leg are added to the list that it gives."""

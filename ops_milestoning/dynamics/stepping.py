@@ -70,14 +70,18 @@ class SteppingBackend(Backend):
             raise not_finite(f"on a trajectory from milestone {label_of(home.face)}")
         return stay
 
+    def _begin(self, state: np.ndarray) -> np.ndarray:
+        values = self.load(state)
+        if self._recorded is not None:
+            self._recorded.append([self.current_snapshot()])
+        return values
+
     def run_legs(
         self, states: np.ndarray, home: Restraint, max_frames: int, until_recrossing: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
         legs, ends = np.zeros((len(states), LEG_COLUMNS)), states.copy()
         for index, leg in enumerate(legs):
-            values = self.load(states[index])
-            if self._recorded is not None:
-                self._recorded.append([self.current_snapshot()])
+            values = self._begin(states[index])
             cell = open_leg(self.cells, home, leg, values)
             while leg[OUTCOME] == UNFINISHED and leg[FRAMES] < max_frames:
                 stay = self._checked_stay(home, cell, values, int(max_frames - leg[FRAMES]))
@@ -97,7 +101,7 @@ class SteppingBackend(Backend):
         arrivals = [np.empty((0, 4), np.int64)]
         scratch = np.zeros((len(self.cells.points) + 1, 4), np.int64)
         for walker, home in enumerate(homes):
-            values, done = self.load(states[walker]), False
+            values, done = self._begin(states[walker]), False
             while clocks[walker] < frames and not done:
                 cell = locate(self.cells, values)
                 restraint = Restraint(int(home[0]), int(home[1]), np.inf)

@@ -98,13 +98,18 @@ class Partition:
         """The shortest scaled vector between two points."""
         return np.array(list(map(_wrap, target - origin, self.cells.periods)))
 
-    def spacing(self, face: Face) -> float:
-        """The size of the smaller of a face's two cells, in scaled units."""
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        """Of each cell, in scaled units."""
         if not self.are_levels:
-            return float(self.distances[list(face)].min())
+            return self.distances.min(axis=1)
         levels, period = self.points[:, 0], self.periods[0]
         outer = levels[0] + period - levels[-1] if period else np.inf
-        return float(np.concatenate([[outer], np.diff(levels), [outer]])[list(face)].min())
+        return np.concatenate([[outer], np.diff(levels), [outer]])[: self.n_cells]
+
+    def spacing(self, face: Face) -> float:
+        """The size of the smaller of a face's two cells."""
+        return float(self.sizes[list(face)].min())
 
     @cached_property
     def direct_faces(self) -> list[Face]:

@@ -80,7 +80,8 @@ class Chain:
         return ratio((self.cyclic_flux * self.lifetime).sum(axis=0), into_product)
 
     @cached_property
-    def _stationary(self) -> np.ndarray:
+    def stationary(self) -> np.ndarray:
+        """Each state's share of all visits at equilibrium."""
         space = self.space
         pivot = np.arange(space.size) == space.recurrent.argmax()
         factors = Factors(space.order(space.recurrent & ~pivot, pivot), self.probability)
@@ -91,12 +92,17 @@ class Chain:
     @cached_property
     def equilibrium_flux(self) -> np.ndarray:
         """Each milestone's share of all visits, with no boundary condition."""
-        return self.space.by_milestone @ self._stationary
+        return self.space.by_milestone @ self.stationary
+
+    @property
+    def population(self) -> np.ndarray:
+        """The time for which each milestone is the last one crossed, in one visit to any."""
+        return self.space.by_milestone @ (self.stationary * self.lifetime)
 
     @property
     def free_energy(self) -> np.ndarray:
         """``-ln`` of the probability that a milestone is the last one crossed, in kT."""
-        population = self.space.by_milestone @ (self._stationary * self.lifetime)
+        population = self.population
         return -np.log(ratio(np.where(population > 0, population, np.nan), population.sum(axis=0)))
 
     def _between_ends(self) -> tuple[Factors, np.ndarray]:
@@ -134,7 +140,7 @@ class Chain:
             return 1 - self.committor
         factors = self._between_ends()[0]
         outbound, returning = (
-            self.space.by_milestone @ self._visits_since(factors, self._stationary, end)
+            self.space.by_milestone @ self._visits_since(factors, self.stationary, end)
             for end in (self._reactant, self._product)
         )
         return ratio(outbound, outbound + returning)

@@ -1,6 +1,6 @@
 """A kinetic model: the chain that the visits give, and its resampled copies."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -10,7 +10,7 @@ from ..errors import DisconnectedError
 from .balance import Balance, DetailedBalance
 from .chain import Chain, ratio
 from .labels import check_ends, listing
-from .resampling import Blocks, interval, make_blocks
+from .resampling import Blocks, Resampler, make_blocks
 from .reversible import Links
 from .sensitivity import flux_per_weight, slopes
 from .states import StateSpace
@@ -111,29 +111,34 @@ class Model:
         """``d ln(MFPT) / d ln(weight)`` for each visit."""
         if not self.mfpt > 0:
             return np.zeros(len(self.visits))
-        by_weight, by_time = (
-            slope[self.space.kind_of_row, 0]
-            for slope in self._balance.pull_back(*slopes(self.chain))
-        )
+        return self.influence_of(*slopes(self.chain))
+
+    def influence_of(self, by_weight: np.ndarray, by_time: np.ndarray) -> np.ndarray:
+        """The same for any function, from its slopes in the sums that the chain takes."""
+        pulled = self._balance.pull_back(by_weight, by_time)
+        by_weight, by_time = (slope[self.space.kind_of_row, 0] for slope in pulled)
         return self.visits.weight * (by_weight + by_time * self.visits.lifetime)
 
     @cached_property
+    def _resampler(self) -> Resampler:
+        return Resampler(make_blocks(self.visits.draws, self.influence), self.influence)
+
+    @property
     def blocks(self) -> Blocks:
-        return make_blocks(self.visits, self.influence)
+        return self._resampler.blocks
 
     @property
     def relative_error(self) -> float:
         """The standard error of ln(MFPT), to first order."""
-        return float(np.sqrt(self.blocks.variances(self.influence).sum()))
+        return self._resampler.relative_error
+
+    def variances_of(self, influence: np.ndarray) -> np.ndarray:
+        return self.blocks.by_milestone(influence, self.visits.milestone, len(self.labels))
 
     @cached_property
     def variances(self) -> np.ndarray:
         """Each milestone's own part of the variance of ln(MFPT)."""
-        count = len(self.labels)
-        cells, cell = np.unique(
-            self.blocks.of_row * count + self.visits.milestone, return_inverse=True
-        )
-        return np.bincount(cells % count, np.bincount(cell, self.influence) ** 2, count)
+        return self.variances_of(self.influence)
 
     @cached_property
     def correlation_times(self) -> np.ndarray:
@@ -156,10 +161,10 @@ class Model:
         ]
         return np.nan_to_num(ratio(sums[0] ** 2, sums[1]))
 
-    @cached_property
-    def _replicates(self) -> list[Chain]:
-        space, blocks = self.space, self.blocks
-        shape, places = (space.n_kinds, blocks.counts.sum()), (space.kind_of_row, blocks.of_row)
+    def replicates(self, blocks: Blocks) -> Iterator[tuple[np.ndarray, Chain]]:
+        """Random weights of the blocks, whose first rows are the visits, and their chain."""
+        space, block_of_row = self.space, blocks.of_row[: len(self.visits)]
+        shape, places = (space.n_kinds, blocks.counts.sum()), (space.kind_of_row, block_of_row)
         summands = self.visits.weight, self.visits.weight * self.visits.lifetime
         tables = [sparse.csr_array((part, places), shape) for part in summands]
         product = space.states_of(space.product)
@@ -168,12 +173,12 @@ class Model:
         chunks = int(np.ceil(total / np.clip(_NUMBERS_AT_ONCE // size, 1, total)))
         # A fixed seed: the same file always gives the same interval.
         rng, each = np.random.default_rng(0), total // chunks
-        draws = (blocks.draw(rng, each) for _ in range(chunks))
-        return [Chain(space, *self._balance.apply(*(t @ draw for t in tables))) for draw in draws]
+        for draw in (blocks.draw(rng, each) for _ in range(chunks)):
+            yield draw, Chain(space, *self._balance.apply(*(table @ draw for table in tables)))
 
     @cached_property
-    def _widening(self) -> float:
-        return self.blocks.widening(self.influence)
+    def _replicates(self) -> list[Chain]:
+        return [chain for _, chain in self.replicates(self.blocks)]
 
     def evaluate(self, quantity: Quantity, scale: str = "log") -> np.ndarray:
         """The estimate and the two ends of its 95 % interval, along a new first axis."""
@@ -181,4 +186,4 @@ class Model:
         if np.isnan(estimate).all() or self.blocks.counts.max() < 2:
             return np.stack([estimate, estimate * np.nan, estimate * np.nan])
         replicates = np.concatenate([quantity(chain) for chain in self._replicates], axis=-1)
-        return np.stack([estimate, *interval(estimate, replicates, scale, self._widening)])
+        return self._resampler.with_interval(estimate, replicates, scale)

@@ -1,19 +1,42 @@
-"""Intervals by a Bayesian bootstrap over blocks of neighbouring samples.
+"""Intervals by a Bayesian bootstrap over blocks of samples.
 
 Every block gets a random positive weight, so no replicate loses a rare transition, and one
 seen k times varies as a gamma variable of shape k. Whole samples stay together, with their
-mirror images and descendants; blocks are longer than the correlation of start points.
+mirror images and descendants. A block is a whole walker if it roams or if walkers disagree, and
+else a run of samples that is longer than their correlation.
 """
 
 import warnings
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
-from .visits import Visits
+from .elimination import summing
 
 MOST_BLOCKS, FEWEST_BLOCKS = 64, 4
+# The stratum of walkers that travel over all milestones.
+ROAMING = 1 << 62
+# How unlikely the scatter of walkers must be, over all strata or in one, for them to be the blocks.
+# The first is lax, since four walkers hide much and a false alarm only widens the interval.
+_ALL_DISAGREE, _ONE_DISAGREES = 0.25, 0.01
+
+
+class Draws(NamedTuple):
+    """Where, with which walker and as which of its draws each row's randomness began."""
+
+    stratum: np.ndarray
+    walker: np.ndarray
+    sample: np.ndarray
+
+
+def join_draws(parts: Sequence[Draws]) -> Draws:
+    return Draws(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _satterthwaite(parts: np.ndarray, freedom: np.ndarray) -> float:
+    return float(1 / ((parts / parts.sum()) ** 2 / np.maximum(freedom, 1)).sum())
 
 
 class Blocks(NamedTuple):
@@ -24,18 +47,34 @@ class Blocks(NamedTuple):
     counts: np.ndarray
     correlation: np.ndarray
 
+    @property
+    def membership(self) -> sparse.csr_array:
+        """A row for each row, and a column for each block."""
+        return summing(self.of_row, self.counts.sum()).T.tocsr()
+
+    def _powers(self, influence: np.ndarray, power: int) -> np.ndarray:
+        sums = np.bincount(self.of_row, influence, self.counts.sum())
+        return np.add.reduceat(sums**power, np.cumsum(self.counts) - self.counts)
+
     def variances(self, influence: np.ndarray) -> np.ndarray:
         """Each stratum's part of the variance of ln(MFPT)."""
-        sums = np.bincount(self.of_row, influence, self.counts.sum())
-        total = np.add.reduceat(sums**2, np.cumsum(self.counts) - self.counts)
-        return total * self.counts / np.maximum(self.counts - 1, 1)
+        return self._powers(influence, 2) * self.counts / np.maximum(self.counts - 1, 1)
+
+    def by_milestone(self, influence: np.ndarray, milestone: np.ndarray, count: int) -> np.ndarray:
+        """Each milestone's own part, from the influence and milestone of the first rows."""
+        cells, cell = np.unique(
+            self.of_row[: len(milestone)] * count + milestone, return_inverse=True
+        )
+        return np.bincount(cells % count, np.bincount(cell, influence) ** 2, count)
 
     def widening(self, influence: np.ndarray) -> float:
-        """Student's t over 1.96, with Satterthwaite's degrees of freedom."""
+        """Student's t over 1.96. A stratum that a few heavy blocks dominate has little freedom."""
         parts = self.variances(influence)
         if not parts.sum() > 0:
             return 1.0
-        freedom = 1 / ((parts / parts.sum()) ** 2 / np.maximum(self.counts - 1, 1)).sum()
+        scaled = influence / np.sqrt(parts.sum())
+        heavy = 3 * self._powers(scaled, 2) ** 2 / np.maximum(self._powers(scaled, 4), 1e-300)
+        freedom = _satterthwaite(parts, np.minimum(self.counts - 1, heavy))
         return float(special.stdtrit(freedom, 0.975) / special.ndtri(0.975))
 
     def draw(self, rng: np.random.Generator, replicates: int) -> np.ndarray:
@@ -61,27 +100,49 @@ def correlation_time(series: np.ndarray) -> float:
     return max(time, scatter) if scatter > 2.5 else time
 
 
-def make_blocks(visits: Visits, influence: np.ndarray) -> Blocks:
-    order = np.lexsort((visits.sample, visits.walker, visits.stratum))
-    opens_stratum, _, opens_sample = np.logical_or.accumulate(
-        [np.diff(c[order], prepend=-1) != 0 for c in (visits.stratum, visits.walker, visits.sample)]
+def _disagreeing(fine: Blocks, walkers: Blocks, influence: np.ndarray) -> np.ndarray:
+    """The strata whose walkers scatter more than their runs of samples foretell."""
+    within, between, freedom = (
+        fine.variances(influence),
+        walkers.variances(influence),
+        walkers.counts - 1,
     )
-    sample = np.cumsum(opens_sample) - 1
-    stratum = np.cumsum(opens_stratum) - 1
-    firsts = sample[opens_stratum]
-    series = np.split(np.bincount(sample, influence[order]), firsts[1:])
-    sizes = np.array(list(map(len, series)))
-    correlation = np.array(list(map(correlation_time, series)))
-    counts = np.clip(sizes / (1 + 10 * (correlation - 1)), FEWEST_BLOCKS, MOST_BLOCKS).astype(int)
-    counts = np.minimum(counts, sizes)
-    within = (sample - firsts[stratum]) * counts[stratum] // sizes[stratum]
-    of_row, stratum_of_row = np.empty_like(order), np.empty_like(order)
-    of_row[order], stratum_of_row[order] = (np.cumsum(counts) - counts)[stratum] + within, stratum
-    return Blocks(of_row, stratum_of_row, counts, correlation)
+    tested = (freedom > 0) & (walkers.counts < fine.counts) & (within > 0)
+    if not tested.any():
+        return tested
+    within, between, freedom = within[tested], between[tested], freedom[tested]
+    together = _satterthwaite(within, freedom)
+    chance = special.chdtrc(together, together * between.sum() / within.sum())
+    alone = special.chdtrc(freedom, freedom * between / within) < _ONE_DISAGREES
+    tested[tested] = alone | (chance < _ALL_DISAGREE)
+    return tested
 
 
-def interval(
-    estimate: np.ndarray, replicates: np.ndarray, scale: str, widening: float = 1.0
+def make_blocks(draws: Draws, influence: np.ndarray) -> Blocks:
+    order = np.lexsort(draws[::-1])
+    opens = np.logical_or.accumulate([np.diff(column[order], prepend=-1) != 0 for column in draws])
+    stratum, walker, sample = np.empty_like(opens, np.int64)
+    stratum[order], walker[order], sample[order] = np.cumsum(opens, axis=1) - 1
+    firsts = order[opens[0]]
+    roams = draws.stratum[firsts] == ROAMING
+    series = np.split(np.bincount(sample, influence), sample[firsts][1:])
+    correlation = np.array([1 if r else correlation_time(s) for r, s in zip(roams, series)])  # noqa: B905
+
+    def runs_of(units: np.ndarray, most: np.ndarray | int) -> Blocks:
+        units = units - units[firsts][stratum]
+        sizes = np.maximum.reduceat(units[order], np.flatnonzero(opens[0])) + 1
+        counts = np.minimum(most, sizes)
+        of_row = (np.cumsum(counts) - counts)[stratum] + units * counts[stratum] // sizes[stratum]
+        return Blocks(of_row, stratum, counts, correlation)
+
+    most = np.array(list(map(len, series))) / (1 + 10 * (correlation - 1))
+    most = np.clip(most, FEWEST_BLOCKS, MOST_BLOCKS).astype(int)
+    whole = roams | _disagreeing(runs_of(sample, most), runs_of(walker, MOST_BLOCKS), influence)
+    return runs_of(np.where(whole[stratum], walker, sample), np.where(whole, MOST_BLOCKS, most))
+
+
+def _interval(
+    estimate: np.ndarray, replicates: np.ndarray, scale: str, widening: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The replicates' 95 % range on a ``log``, ``logit`` or ``linear`` scale, around the estimate.
 
@@ -100,3 +161,16 @@ def interval(
     # A value that is 0 or 1 in every replicate has no spread on these scales.
     is_fixed = np.isclose(replicates, estimate[..., None], rtol=1e-12, atol=0).all(axis=-1)
     return np.where(is_fixed, estimate, bounds[0]), np.where(is_fixed, estimate, bounds[1])
+
+
+class Resampler:
+    """Blocks, with each row's influence on ln(MFPT), which sets their degrees of freedom."""
+
+    def __init__(self, blocks: Blocks, influence: np.ndarray) -> None:
+        self.blocks, self.influence = blocks, influence
+        self.relative_error = float(np.sqrt(blocks.variances(influence).sum()))
+        self._widening = blocks.widening(influence)
+
+    def with_interval(self, estimate: np.ndarray, replicates: np.ndarray, scale: str) -> np.ndarray:
+        """The estimate and the two ends of its 95 % interval, along a new first axis."""
+        return np.stack([estimate, *_interval(estimate, replicates, scale, self._widening)])

@@ -3,6 +3,7 @@
 import numpy as np
 
 from .chain import Chain, ratio
+from .elimination import Factors
 
 
 def flux_per_weight(chain: Chain, entry_values: np.ndarray | float = 1.0) -> np.ndarray:
@@ -29,3 +30,24 @@ def slopes(chain: Chain) -> tuple[np.ndarray, np.ndarray]:
     lead = relative - chain.start[:, 0] @ relative
     gained += flux_per_weight(chain, np.where(space.is_injected, lead, 0)[space.source])
     return gained[:, None] / chain.mfpt, flux_per_weight(chain)[:, None] / chain.mfpt
+
+
+def equilibrium_slopes(
+    chain: Chain, by_flux: np.ndarray, by_population: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """As `slopes`, for a function with these slopes in each milestone's flux and population.
+
+    The function must not change when all fluxes and populations are scaled alike.
+    """
+    space, lifetime = chain.space, chain.lifetime[:, 0]
+    by_time = by_population[space.milestone]
+    gain = by_flux[space.milestone] + by_time * lifetime
+    busiest = np.arange(space.size) == chain.stationary[:, 0].argmax()
+    order = space.order(space.recurrent & ~busiest, busiest)
+    ahead = Factors(order, chain.probability).collect(gain[:, None])[:, 0]
+    onward = np.where(space.recurrent[space.target], ahead[space.target], ahead[space.source])
+    expected = space.by_source @ (chain.probability[:, 0] * onward) + by_time * lifetime
+    per_weight = np.nan_to_num(ratio(chain.stationary, chain.state_weight))[space.source, 0]
+    by_entry = onward - expected[space.source], by_time[space.source]
+    by_weight, by_time = (space.feeds.T @ (per_weight * slope) for slope in by_entry)
+    return by_weight[:, None], by_time[:, None]

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..errors import MilestoningError
 from .labels import label_of, listing, natural_order
+from .resampling import Draws
 from .weights import face_from_code
 
 _MILESTONE_COLUMNS = ("previous", "milestone", "next")
@@ -70,6 +71,10 @@ class Visits:
 
     def __len__(self) -> int:
         return len(self.milestone)
+
+    @property
+    def draws(self) -> Draws:
+        return Draws(self.stratum, self.walker, self.sample)
 
     def _columns(self) -> dict[str, np.ndarray]:
         return {field.name: getattr(self, field.name) for field in fields(self)[1:]}

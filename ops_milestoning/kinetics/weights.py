@@ -22,6 +22,18 @@ class Weighted(NamedTuple):
     mirrored: np.ndarray  # a segment read backwards, which has no stored hitting point
 
 
+class Segments(NamedTuple):
+    """Pairs of a backward and a forward leg that make an equilibrium visit.
+
+    ``legs`` holds their rows, and ``lifetimes`` the frames of the visit read each way. Over all
+    start points, the mean ``weight`` is the visits for each frame spent under the restraint.
+    """
+
+    legs: np.ndarray
+    weight: np.ndarray
+    lifetimes: np.ndarray
+
+
 def face_code(first: np.ndarray | int, second: np.ndarray | int) -> np.ndarray:
     """One integer for the face between two cells."""
     low, high = np.minimum(first, second), np.maximum(first, second)
@@ -60,15 +72,25 @@ def classical(shots: Shots, home: Face) -> Weighted:
     return _visits(None, forward, home, forward[:, col.FRAMES], np.ones(len(forward)))
 
 
-def _crossing_segments(shots: Shots) -> tuple[np.ndarray, np.ndarray]:
-    backward, forward = shots.backward, shots.forward
-    crosses = backward[:, col.CROSSINGS] + forward[:, col.CROSSINGS] > 0
-    return backward[crosses], forward[crosses]
+def _pairs(shots: Shots) -> np.ndarray:
+    """The rows of each backward leg and its forward leg, if they hold a first hit."""
+    legs = shots.legs
+    backward, forward = (np.flatnonzero(legs[:, col.BACKWARD] == way) for way in (1, 0))
+    forward = forward[np.searchsorted(legs[forward, col.SAMPLE], legs[backward, col.SAMPLE])]
+    is_rigid = shots.starts[legs[backward, col.SAMPLE].astype(int), col.METRIC] > 0
+    crosses = legs[backward, col.CROSSINGS] + legs[forward, col.CROSSINGS] > 0
+    return np.column_stack([backward, forward])[crosses | is_rigid]
+
+
+def _legs_of(shots: Shots, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The backward legs, the forward legs and the start points."""
+    backward, forward = shots.legs[pairs.T]
+    return backward, forward, shots.starts[forward[:, col.SAMPLE].astype(int)]
 
 
 def lpt_published(shots: Shots, home: Face) -> Weighted:
     """LPT-M as published: ``w = 1 / sum(1 / |v|)`` over the segment's crossings."""
-    backward, forward = _crossing_segments(shots)
+    backward, forward, _ = _legs_of(shots, _pairs(shots))
     weight = 1 / (backward[:, col.SLOWNESS] + forward[:, col.SLOWNESS])
     frames = forward[:, col.FRAMES] + backward[:, col.LAST_CROSSING]
     return _visits(backward, forward, home, frames, weight)
@@ -83,25 +105,25 @@ def _frames_from_first_hit(before: np.ndarray, after: np.ndarray) -> np.ndarray:
     return after[:, col.FRAMES] + lead
 
 
+def _lifetimes(backward: np.ndarray, forward: np.ndarray) -> np.ndarray:
+    ways = (backward, forward), (forward, backward)
+    return np.column_stack([_frames_from_first_hit(*way) for way in ways])
+
+
+def lpt_segments(shots: Shots) -> Segments:
+    """Residence weights, ``w = 1 / sum(exp(-W/kT))``."""
+    backward, forward, starts = _legs_of(shots, pairs := _pairs(shots))
+    residence = backward[:, col.RESIDENCE] + forward[:, col.RESIDENCE] - starts[:, col.BIAS]
+    return Segments(pairs, 1 / residence, _lifetimes(backward, forward))
+
+
 def lpt(shots: Shots, home: Face) -> Weighted:
-    """LPT-M with residence weights, ``w = 1 / sum(exp(-W/kT))``, each segment read both ways."""
-    backward, forward = _crossing_segments(shots)
-    start_frame = shots.starts[forward[:, col.SAMPLE].astype(int), col.BIAS]
-    weight = 1 / (backward[:, col.RESIDENCE] + forward[:, col.RESIDENCE] - start_frame)
-    as_run = _visits(backward, forward, home, _frames_from_first_hit(backward, forward), weight)
-    mirror = _visits(
-        forward, backward, home, _frames_from_first_hit(forward, backward), weight, mirrored=True
-    )
+    """LPT-M with residence weights, each segment read both ways."""
+    pairs, weight, lifetimes = lpt_segments(shots)
+    backward, forward = shots.legs[pairs.T]
+    as_run = _visits(backward, forward, home, lifetimes[:, 0], weight)
+    mirror = _visits(forward, backward, home, lifetimes[:, 1], weight, mirrored=True)
     return Weighted(*map(np.concatenate, zip(as_run, mirror, strict=True)))
-
-
-def _first_hit_shots(shots: Shots) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each backward shot that never recrossed, with its forward leg and its start point."""
-    backward, forward = shots.backward, shots.forward
-    forward = forward[np.searchsorted(forward[:, col.SAMPLE], backward[:, col.SAMPLE])]
-    starts = shots.starts[backward[:, col.SAMPLE].astype(int)]
-    hits = (starts[:, col.METRIC] > 0) | (forward[:, col.CROSSINGS] > 0)
-    return backward[hits], forward[hits], starts[hits]
 
 
 def _merge_equal_shots(visits: Weighted) -> Weighted:
@@ -124,23 +146,29 @@ def _bayes_weight(starts: np.ndarray) -> np.ndarray:
 
 def bi_published(shots: Shots, home: Face) -> Weighted:
     """BI-M as published: ``w = z^(-1/2) P(FHP|x)``."""
-    backward, forward, starts = _first_hit_shots(shots)
+    backward, forward, starts = _legs_of(shots, _pairs(shots))
     visits = _visits(backward, forward, home, forward[:, col.FRAMES], _bayes_weight(starts))
     return _merge_equal_shots(visits)
 
 
-def bi(shots: Shots, home: Face) -> Weighted:
-    """BI-M with the flux factor: ``w = z^(-1/2) |dM/dt| P(FHP|x)``.
+def bi_segments(shots: Shots) -> Segments:
+    """One for each shot that never recrossed, with its part of ``z^(-1/2) |dM/dt| P(FHP|x)``.
 
     For a restrained start point the flux factor is one over the residence before the
     first hit, which tends to ``|dM/dt|`` as the restraint stiffens.
     """
-    backward, forward, starts = _first_hit_shots(shots)
+    backward, forward, starts = _legs_of(shots, pairs := _pairs(shots))
     rigid = starts[:, col.METRIC] > 0
     approach = backward[:, col.RESIDENCE] + forward[:, col.APPROACH] - starts[:, col.BIAS]
     flux = np.where(rigid, starts[:, col.SPEED], 1 / np.where(rigid, 1, approach))
+    lifetimes = _lifetimes(backward, forward)
     # A trajectory's frames lie half a frame past the surface on average; a rigid start does not.
-    frames = forward[:, col.FRAMES] - np.where(rigid, 0.5, forward[:, col.FIRST_CROSSING])
-    return _merge_equal_shots(
-        _visits(backward, forward, home, frames, flux * _bayes_weight(starts))
-    )
+    lifetimes[rigid, 0] = forward[rigid, col.FRAMES] - 0.5
+    return Segments(pairs, flux * _bayes_weight(starts), lifetimes)
+
+
+def bi(shots: Shots, home: Face) -> Weighted:
+    """BI-M with the flux factor."""
+    pairs, weight, lifetimes = bi_segments(shots)
+    backward, forward = shots.legs[pairs.T]
+    return _merge_equal_shots(_visits(backward, forward, home, lifetimes[:, 0], weight))

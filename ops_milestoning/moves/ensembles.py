@@ -9,8 +9,19 @@ import openpathsampling as paths
 from ..geometry.cells import locate, next_cell
 from ..geometry.milestones import Milestones
 from ..hints import Snapshot
+from ..kinetics.labels import Labels, as_labels
 
 Frames = Sequence[Snapshot]
+
+
+def _faces(milestones: Milestones, first: Snapshot, second: Snapshot) -> list[set[int]]:
+    """The faces crossed between two frames, in order."""
+    cells = milestones.partition.cells
+    before, after = milestones.values(first), milestones.values(second)
+    route, last = [locate(cells, before)], locate(cells, after)
+    while route[-1] != last:
+        route.append(next_cell(cells, route[-1], last, before, after))
+    return [set(step) for step in itertools.pairwise(route)]
 
 
 class MilestoneEnsemble(paths.Ensemble):
@@ -38,17 +49,10 @@ class MilestoneEnsemble(paths.Ensemble):
     def _all_inside(self, frames: Frames) -> bool:
         return all(map(self._inside, frames))
 
-    def _faces(self, first: Snapshot, second: Snapshot) -> list[set[int]]:
-        """The faces crossed between two frames, in order."""
-        cells = self.milestones.partition.cells
-        before, after = self.milestones.values(first), self.milestones.values(second)
-        route, last = [locate(cells, before)], locate(cells, after)
-        while route[-1] != last:
-            route.append(next_cell(cells, route[-1], last, before, after))
-        return [set(step) for step in itertools.pairwise(route)]
-
     def _crosses(self, frames: Frames) -> bool:
-        return any(set(self._face) in self._faces(*pair) for pair in itertools.pairwise(frames))
+        return any(
+            set(self._face) in _faces(self.milestones, *pair) for pair in itertools.pairwise(frames)
+        )
 
 
 class FirstHitEnsemble(MilestoneEnsemble):
@@ -98,7 +102,7 @@ class BackwardShotEnsemble(MilestoneEnsemble):
 
     def recrossed(self, trajectory: Frames) -> bool:
         """Whether a path of this ensemble ended on its own milestone."""
-        return self._faces(trajectory[-2], trajectory[-1])[0] == set(self._face)
+        return _faces(self.milestones, trajectory[-2], trajectory[-1])[0] == set(self._face)
 
 
 class LPTSegmentEnsemble(MilestoneEnsemble):
@@ -144,3 +148,65 @@ class StartPointEnsemble(MilestoneEnsemble):
         return len(trajectory) == 0
 
     can_prepend = can_append
+
+
+class PassageEnsemble(paths.Ensemble):
+    """A path that leaves the reactant with its first step, and next meets an end on the product.
+
+    Parameters
+    ----------
+    milestones
+        `LevelMilestones` or `VoronoiMilestones`.
+    reactant, product
+        Labels, as a `MilestoningNetwork` has them.
+    """
+
+    def __init__(self, milestones: Milestones, reactant: Labels, product: Labels) -> None:
+        super().__init__()
+        self.milestones = milestones
+        self.reactant = list(as_labels(reactant, "reactant"))
+        self.product = list(as_labels(product, "product"))
+        self._ends = [
+            (set(milestones.partition.face(label)), letter)
+            for letter, labels in (("A", self.reactant), ("B", self.product))
+            for label in labels
+        ]
+
+    @property
+    def default_name(self) -> str:
+        return "Passage"
+
+    def _str(self) -> str:
+        return f"Passage({self.reactant} to {self.product} of {self.milestones})"
+
+    def __hash__(self) -> int:
+        return hash(str(self))
+
+    def _met(self, frames: Frames) -> list[str]:
+        """For each step, the ends that it crosses."""
+        steps = (_faces(self.milestones, *pair) for pair in itertools.pairwise(frames))
+        return [
+            "".join(name for f in step for end, name in self._ends if f == end) for step in steps
+        ]
+
+    def __call__(
+        self, trajectory: Frames, trusted: bool | None = None, candidate: bool = False
+    ) -> bool:
+        met = self._met(trajectory)
+        if len(met) < 2:
+            return "AB" in "".join(met)
+        return met[0].endswith("A") and met[-1].startswith("B") and not any(met[1:-1])
+
+    def can_append(self, trajectory: Frames, trusted: bool = False) -> bool:
+        return not any(self._met(trajectory[max(len(trajectory) - 2, 1) if trusted else 1 :]))
+
+    def can_prepend(self, trajectory: Frames, trusted: bool = False) -> bool:
+        return not any(self._met(trajectory[: min(2, len(trajectory) - 1) if trusted else -1]))
+
+    def strict_can_append(self, trajectory: Frames, trusted: bool = False) -> bool:
+        leaves = all(step.endswith("A") for step in self._met(trajectory[:2]))
+        return leaves and self.can_append(trajectory, trusted)
+
+    def strict_can_prepend(self, trajectory: Frames, trusted: bool = False) -> bool:
+        arrives = all(step.startswith("B") for step in self._met(trajectory[-2:]))
+        return arrives and self.can_prepend(trajectory, trusted)

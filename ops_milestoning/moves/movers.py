@@ -5,9 +5,9 @@ A rejection, as OPS makes of a path that is too long, would favour short lifetim
 
 import json
 import logging
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import openpathsampling as paths
@@ -43,6 +43,15 @@ logger = logging.getLogger(__name__)
 _PATIENCE = 1000
 
 
+class Shot(NamedTuple):
+    """The next start snapshot, the legs with their last states, and the raw results."""
+
+    start: Snapshot
+    shots: Shots
+    ends: np.ndarray
+    step: Step
+
+
 class MilestoneMover(paths.SampleMover):
     """Moves a milestone's start point on, and shoots from it.
 
@@ -72,7 +81,6 @@ class MilestoneMover(paths.SampleMover):
         self.path_ensemble = self._path_kind(network.milestones, label)
         self._face = network.milestones.partition.face(label)
         self._options = Options(**options).checked()
-        self._walker: tuple[int, Walker] | None = None
 
     @property
     def default_name(self) -> str:
@@ -96,17 +104,15 @@ class MilestoneMover(paths.SampleMover):
             starts=shots.starts.tolist(), legs=shots.legs.tolist(), hits=hits.tolist(),
         )  # fmt: skip
 
-    def _shoot(self, samplers: Samplers, snapshot: Snapshot) -> tuple[Snapshot, Shots, Step]:
-        """The next start snapshot, the legs, and the raw results."""
+    def _shoot(self, samplers: Samplers, snapshot: Snapshot) -> Shot:
         backend, starts, method = samplers.backend, self.shooter.starts, self._method
         home, sampler = (
             starts.restraint(backend, self._face),
             samplers.get(method.wants_rigid_starts),
         )
         spacing = sampler.spacing(starts.spacing)
-        if self._walker is not None and self._walker[0] == snapshot.__uuid__:
-            walker = self._walker[1]
-        else:  # not our last point, so nothing says that it is an equilibrium one
+        last, walker = self.shooter.walkers.get(self._face, (None, None))
+        if walker is None or last != snapshot.__uuid__:  # so it may be no equilibrium point
             walker = Walker(backend.state_of(snapshot))
             walker = sampler.settle(walker, home, starts.equilibration, spacing)
         for _ in range(_PATIENCE):
@@ -116,13 +122,13 @@ class MilestoneMover(paths.SampleMover):
         else:
             raise MilestoningError(f"no start point lies in the two cells of {self.label}")
         start, start_cost = backend.snapshot_of(walker.state), backend.force_evaluations
-        self._walker = start.__uuid__, walker
+        self.shooter.walkers[self._face] = start.__uuid__, walker
         shots, ends = method.shoot(backend, points, home, self._options.max_frames)
-        return start, shots, replace(
+        return Shot(start, shots, ends, replace(
             self._step(backend, shots, ends[: len(shots.forward)]), start_cost=start_cost,
             usable=len(method.usable_samples(shots, self._face)),
             drawn_with=(home.width, bool(shots.starts[0, METRIC])),
-        )  # fmt: skip
+        ))  # fmt: skip
 
     def _path(self, shots: Shots, legs: list[paths.Trajectory]) -> paths.Trajectory | None:
         return legs[-1] if len(shots.forward) else None
@@ -138,15 +144,20 @@ class MilestoneMover(paths.SampleMover):
         }
 
     def __call__(self, sample: paths.Sample) -> tuple[list[paths.Sample], Json]:
-        snapshot = sample.trajectory[0]
         with generators_kept(self.engine):
-            samplers = self.shooter.begin(snapshot, self._rng)
-            recording = (
-                samplers.backend.recording() if self._options.keep_paths else nullcontext([])
-            )
-            with recording as frames:
-                start, shots, step = self._shoot(samplers, snapshot)
-        legs = [paths.Trajectory(leg) for leg in frames]
+            samplers = self.shooter.begin(sample.trajectory[0], self._rng)
+            with self._recording(samplers.backend) as frames:
+                shot = self._shoot(samplers, sample.trajectory[0])
+            legs = [paths.Trajectory(leg) for leg in frames]
+            return self._change(sample, samplers.backend, shot, legs)
+
+    def _recording(self, backend: Backend) -> AbstractContextManager[list[list[Snapshot]]]:
+        return backend.recording() if self._options.keep_paths else nullcontext([])
+
+    def _change(
+        self, sample: paths.Sample, backend: Backend, shot: Shot, legs: list[paths.Trajectory]
+    ) -> tuple[list[paths.Sample], Json]:
+        start, shots, _, step = shot
         if (shots.legs[:, OUTCOME] == UNFINISHED).any():
             logger.warning(
                 "A leg from %s reached max_frames; it is kept as unfinished.", self.label
@@ -245,7 +256,7 @@ class HittingPointMover(MilestoneMover):
         self._points = plain["milestones"][label] | {k: plain[k] for k in ("study", "iteration")}
         self._method = KINDS[plain["study"]["method"]]().one_pass
 
-    def _shoot(self, samplers: Samplers, snapshot: Snapshot) -> tuple[Snapshot, Shots, Step]:
+    def _shoot(self, samplers: Samplers, snapshot: Snapshot) -> Shot:
         points, backend = self._points, samplers.backend
         if changed := differences(
             from_json(Description, points["study"]), self.shooter.header.study
@@ -256,11 +267,8 @@ class HittingPointMover(MilestoneMover):
         legs, hits = backend.run_legs(state, home, self._options.max_frames)
         shots = Shots(np.zeros((1, START_COLUMNS)), legs)
         ancestry = {"iteration": points["iteration"], "parent": points["parents"][row]}
-        return (
-            backend.snapshot_of(state[0]),
-            shots,
-            replace(self._step(backend, shots, hits), **ancestry),
-        )
+        step = replace(self._step(backend, shots, hits), **ancestry)
+        return Shot(backend.snapshot_of(state[0]), shots, hits, step)
 
     def to_dict(self) -> Json:
         return super().to_dict() | {"points": json.dumps(self._points)}

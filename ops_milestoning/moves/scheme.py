@@ -17,7 +17,7 @@ from .movers import MilestoneMover
 from .network import MilestoningNetwork
 from .seeding import Initial, crossing_frames, first_snapshot, walking_order
 from .shooting import Options
-from .strategies import STRATEGIES, IterationStrategy
+from .strategies import STRATEGIES, CountingStrategy, IterationStrategy
 
 
 class MilestoningScheme(paths.MoveScheme):
@@ -38,6 +38,9 @@ class MilestoningScheme(paths.MoveScheme):
         the Voronoi faces that the analysis reports as dead ends.
     starts
         How start points are drawn.
+    counting
+        Whether nearly half of LPT-M's or BI-M's steps run on to the end states, so that the MFPT
+        rests on counted passages.
     max_frames
         The length limit of a leg, in place of the engine's ``n_frames_max``.
     keep_paths
@@ -55,6 +58,7 @@ class MilestoningScheme(paths.MoveScheme):
         restart_from: HittingPoints | None = None,
         extra: Labels = (),
         starts: StartSampling | None = None,
+        counting: bool = True,
         max_frames: int = 100_000_000,
         keep_paths: bool = True,
         stride: int | None = None,
@@ -72,6 +76,8 @@ class MilestoningScheme(paths.MoveScheme):
             self.append(IterationStrategy(engine, restart_from, **options))
         elif isinstance(first_pass, OnePass):
             self.append(STRATEGIES[first_pass.name](engine, extra, **asdict(first_pass), **options))
+            if counting and first_pass.is_reversible and method in (None, first_pass):
+                self.append(CountingStrategy(engine, extra, **asdict(first_pass), **options))
         else:
             raise MilestoningError(
                 f"a scheme runs CM(), LPT(), BI() or an iteration of them, not {method!r}"

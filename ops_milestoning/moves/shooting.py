@@ -35,6 +35,10 @@ class Options:
         starts = self.starts or StartSampling()
         if starts.umbrellas:
             raise MilestoningError("umbrella snapshots are for MilestoningSimulation, not a scheme")
+        if starts.kind == "roaming" or starts.keep_isomers:
+            raise MilestoningError(
+                "roaming and keep_isomers are for MilestoningSimulation, not a scheme"
+            )
         return asdict(replace(self, starts=None)) | {
             "starts": starts.describe(),
             "max_frames": check_count(self.max_frames, "max_frames"),
@@ -59,6 +63,8 @@ class Shooter:
         self.network, self.engine, self.method, self.options = network, engine, method, options
         self.starts = options.starts or StartSampling()
         self._samplers: Samplers | None = None
+        # For each milestone, our last start snapshot's UUID and the walker behind it.
+        self.walkers: dict[Face, tuple[int, Walker]] = {}
 
     def begin(self, snapshot: Snapshot, rng: np.random.Generator) -> Samplers:
         """Their back end has fresh noise, and its count of force evaluations at zero."""

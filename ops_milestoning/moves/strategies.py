@@ -8,10 +8,11 @@ from openpathsampling.high_level import move_strategy
 
 from ..errors import MilestoningError
 from ..hints import Engine, Json
-from ..kinetics.labels import Labels, as_labels, natural_order
+from ..kinetics.labels import Labels, as_labels, natural_order, parse_label
 from .hitting_points import HittingPoints
 from .movers import BackwardShotsMover, FirstHitMover, HittingPointMover, LPTMover, MilestoneMover
 from .network import MilestoningNetwork
+from .passage_movers import BIPassageMover, LPTPassageMover
 from .shooting import Options
 
 
@@ -31,9 +32,10 @@ class MilestoneStrategy(move_strategy.MoveStrategy):
 
     _level = move_strategy.levels.SIGNATURE
     _mover: type[MilestoneMover]
+    _group = "milestoning"
 
     def __init__(self, engine: Engine, extra: Labels = (), **options: Any) -> None:
-        super().__init__(ensembles=None, group="milestoning", replace=True)
+        super().__init__(ensembles=None, group=self._group, replace=True)
         self.engine, self.extra = engine, list(as_labels(extra, "extra") if extra else ())
         self._settings = Options(**options).describe()
         self._own: Json = {}
@@ -83,6 +85,33 @@ class BIStrategy(MilestoneStrategy):
     def __init__(self, engine: Engine, extra: Labels = (), shots: int = 10, **options: Any) -> None:
         super().__init__(engine, extra, **options)
         self._own = {"shots": int(shots)}
+
+
+class CountingStrategy(MilestoneStrategy):
+    """Movers that also run their legs on to the end states, in the group ``"counting"``.
+
+    Append it beside an `LPTStrategy`, or with its ``shots`` beside a `BIStrategy`.
+    """
+
+    _group = "counting"
+
+    def __init__(
+        self, engine: Engine, extra: Labels = (), shots: int | None = None, **options: Any
+    ) -> None:
+        super().__init__(engine, extra, **options)
+        self._own = {} if shots is None else {"shots": int(shots)}
+
+    @property
+    def _mover(self) -> type[MilestoneMover]:  # type: ignore[override]
+        return BIPassageMover if self._own else LPTPassageMover
+
+    def _labels(self, network: MilestoningNetwork) -> list[str]:
+        """On a line of levels every passage crosses those between the ends, if there are any."""
+        labels, cells = super()._labels(network), network.milestones.partition.cells
+        first, last = min(network.end_faces), max(network.end_faces)
+        between = [label for label in labels if first < parse_label(label) < last]
+        is_line = cells.are_levels and not cells.periods[0] and len(network.end_faces) == 2
+        return between if is_line and between else labels
 
 
 class IterationStrategy(MilestoneStrategy):

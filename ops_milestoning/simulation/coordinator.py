@@ -14,32 +14,36 @@ from ..errors import MilestoningError
 from ..storage.sqlite_store import PackedEntry
 from ..storage.writing import Writer
 from ..study.archive import Archive, Arrays
-from ..study.records import Plan, Task
+from ..study.records import Plan, Restart, Task
 from .workers import Bundle, Pool
 
 logger = logging.getLogger(__name__)
-_TRIES = 4
+_TRIES, _CACHED_ARRAYS = 4, 64
 
 
 class _InputReader:
     def __init__(self, archive: Archive) -> None:
         self._archive = archive
-        # All restarts of an iteration share one large table.
-        self._picks = functools.lru_cache(1)(lambda plan: archive.array(plan, "picks"))
+        # The tasks of one plan share its table, and the batches that it names.
+        self._array = functools.lru_cache(_CACHED_ARRAYS)(archive.array)
 
-    def _parent_states(self, task: Task, rows: slice) -> Arrays:
-        """The resampled hitting points of a restart, which its plan lists by batch and row."""
-        parents = self._picks(task.plan)[rows]
-        keys = self._archive.get(Plan, task.plan).batches
-        runs = np.split(parents, np.flatnonzero(np.diff(parents[:, 0])) + 1)
-        hits = [self._archive.array(keys[run[0, 0]], "hits")[run[:, 1]] for run in runs]
-        return {"hits": np.concatenate(hits), "parents": parents[:, 2:]}
+    def _listed_states(self, task: Task, rows: slice, table: str, name: str) -> Arrays:
+        """States that the task's plan lists by batch and row, and the rest of those rows."""
+        listed = self._array(task.plan, table)[rows]
+        keys, order = (
+            self._archive.get(Plan, task.plan).batches,
+            np.argsort(listed[:, 0], kind="stable"),
+        )
+        runs = np.split(listed[order], np.flatnonzero(np.diff(listed[order, 0])) + 1)
+        states = np.concatenate([self._array(keys[run[0, 0]], name)[run[:, 1]] for run in runs])
+        return {name: states[np.argsort(order)], "parents": listed[:, 2:]}
 
     def read(self, task: Task) -> Arrays:
         rows = slice(*task.rows) if task.rows else slice(None)
-        if task.source is None:
-            return self._parent_states(task, rows)
-        return {name: self._archive.array(task.source, name)[rows] for name in task.arrays}
+        if task.source is not None:
+            return {name: self._archive.array(task.source, name)[rows] for name in task.arrays}
+        names = ("picks", "hits") if isinstance(task, Restart) else ("choices", "frames")
+        return self._listed_states(task, rows, *names)
 
 
 def _submit(pool: Pool, work: Bundle) -> Future[Any]:

@@ -2,13 +2,22 @@
 
 from dataclasses import dataclass
 
-from ..errors import MilestoningError, check_count
+from ..errors import DisconnectedError, MilestoningError, check_count
 from ..geometry.units import check_positive
-from ..study.methods import LocalIteration, Method, OnePass
-from .allocation import plan_adaptive
+from ..study.methods import LocalIteration, Method, OnePass, Reversible
+from ..study.study import Study
+from ..study.visits import first_model
+from .allocation import PILOT, plan_adaptive
 from .iteration import plan_iteration
 from .long_planning import plan_walks
+from .passage_plans import PassagePlanner
 from .planning import Planner, Stage
+from .roaming_plans import plan_roaming
+
+# Of a budget: the most that flattening the bias may take, and the first roaming under it.
+_FLATTENING, _FIRST_ROAMING = 0.25, 0.03
+# A precision is taken to need at least this many samples on a milestone.
+_TYPICAL_SAMPLES = 1000
 
 
 @dataclass(frozen=True)
@@ -18,6 +27,7 @@ class Goal:
     iterations: int | None
     budget: float | None
     precision: float | None
+    counting: bool = True
 
     def __post_init__(self) -> None:
         iterates = isinstance(self.method, LocalIteration)
@@ -38,15 +48,47 @@ class Goal:
         if self.samples is None and (iterates or not (self.budget or self.precision)):
             raise MilestoningError("give the number of samples")
 
+    @property
+    def counts(self) -> bool:
+        """An iteration corrects its first pass in its own way."""
+        return self.counting and isinstance(self.method, Reversible)
+
+    def _roaming(self, planner: Planner) -> Stage | None:
+        if (roamer := planner.roamer) is None:
+            return None
+        faces, each = len(planner.backbone), roamer.point_cost(planner.starts.spacing)
+        points = faces * (self.samples or 0)
+        if self.budget and isinstance(self.method, OnePass):
+            if planner.archive.force_evaluations > (1 - _FLATTENING) * self.budget:
+                return None
+            return plan_roaming(planner, _FLATTENING * self.budget, _FIRST_ROAMING * self.budget)
+        # Restrained start points would cost about this much.
+        patience = 2 * each * (faces * _TYPICAL_SAMPLES if self.precision else points)
+        least = each * max(points, 2 * PILOT * faces * bool(self.precision or roamer.patience))
+        return plan_roaming(planner, max(patience, roamer.patience), least, points)
+
+    def _counting(self, planner: Planner) -> Stage | None:
+        """For at most about as much again as all the rest has cost."""
+        study = Study([planner.archive])
+        try:
+            model = first_model(study, study.question)[1]
+            model.check_connected()
+        except DisconnectedError:  # the analysis says where to sample
+            return None
+        spent = planner.archive.force_evaluations
+        counter = PassagePlanner(planner, study, model, 2 * spent)
+        return counter.within(spent - counter.spent)
+
     def next_plan(self, planner: Planner) -> Stage | None:
-        if isinstance(self.method, LocalIteration):
-            assert self.samples is not None
-            return planner.up_to(self.samples) or plan_iteration(
-                planner, self.method, self.samples, self.iterations, self.budget
-            )
-        if not isinstance(self.method, OnePass):
+        if not isinstance(self.method.first_pass, OnePass):
             return plan_walks(planner, self.samples, self.budget)
-        if self.budget or self.precision:
-            return plan_adaptive(planner, self.samples, self.budget, self.precision)
+        if stage := planner.preparation() or self._roaming(planner):
+            return stage
+        if isinstance(self.method, OnePass) and (self.budget or self.precision):
+            return plan_adaptive(planner, self.samples, self.budget, self.precision, self.counts)
         assert self.samples is not None
-        return planner.up_to(self.samples)
+        if stage := planner.up_to(self.samples):
+            return stage
+        if isinstance(self.method, LocalIteration):
+            return plan_iteration(planner, self.method, self.samples, self.iterations, self.budget)
+        return self._counting(planner) if self.counts else None

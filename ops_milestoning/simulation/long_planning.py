@@ -3,14 +3,12 @@
 import math
 from dataclasses import replace
 
-from ..kinetics.labels import parse_label
 from ..study.records import Stretch
 from .planning import Planner, Stage, shares, stage_of
 
 
 def plan_walks(planner: Planner, passages: int | None, budget: float | None) -> Stage | None:
-    archive, backend, study = planner.archive, planner.backend, planner.archive.header.study
-    reactant, product = (tuple(map(parse_label, end)) for end in (study.reactant, study.product))
+    archive, backend, (reactant, product) = planner.archive, planner.backend, planner.ends
     if seeding := planner.seeding([reactant[0]]):
         return seeding
     last = {stretch.walker: stretch for stretch in archive.of_kind(Stretch)}

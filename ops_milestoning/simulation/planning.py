@@ -8,12 +8,16 @@ import itertools
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple, TypeVar
 
-from ..dynamics.backend import Backend
-from ..kinetics.labels import Face, label_of
+import numpy as np
+
+from ..kinetics.labels import Face, label_of, parse_label
+from ..kinetics.passage_forecast import SEGMENTS_FOR_A_PATH
 from ..moves.seeding import walking_order
+from ..starts.choice import Samplers
 from ..starts.settings import StartSampling
 from ..study.archive import Archive, Arrays
 from ..study.records import (
@@ -24,13 +28,18 @@ from ..study.records import (
     Given,
     GivenShots,
     Legs,
+    Passages,
     Plan,
     Restart,
     Seed,
+    Shooting,
     Task,
 )
+from .frame_pool import FramePool
 
 T = TypeVar("T", bound=Task)
+# Stands for the walker of a batch whose start points come from all the roaming ones.
+_POOL = 9999
 
 
 class Stage(NamedTuple):
@@ -54,7 +63,6 @@ class Progress:
     start_cost: int = 0
     effort: float = 1.0
     gave_up: bool = False
-    last_batch: dict[int, DrawnShots] = field(default_factory=dict)
 
     @property
     def cost_per_sample(self) -> float:
@@ -74,8 +82,18 @@ def spans(total: int, largest: int) -> list[tuple[int, int]]:
 class Planner:
     """The state of the first pass, read from the archive."""
 
-    def __init__(self, archive: Archive, backend: Backend, starts: StartSampling) -> None:
-        self.archive, self.backend, self.starts = archive, backend, starts
+    def __init__(self, archive: Archive, samplers: Samplers, starts: StartSampling) -> None:
+        self.archive, self.backend, self.starts = archive, samplers.backend, starts
+        study = archive.header.study
+        self.ends = [tuple(map(parse_label, end)) for end in (study.reactant, study.product)]
+        self.roamer = samplers.roamer if archive.header.roams else None
+        self.rng = np.random.default_rng(
+            [int(archive.header.run.seed), 0, len(archive.of_kind(Plan))]
+        )
+        self._choices: list[np.ndarray] = []
+        self._last: dict[tuple[str, Face, int], Task] = {
+            (batch.kind, batch.face, batch.walker): batch for batch in archive.of_kind(Shooting)
+        }
         self.backbone = list(archive.header.backbone)
         self.progress: dict[Face, Progress] = {face: Progress() for face in self.backbone}
         self._hits: dict[Face, list[tuple[str, int]]] = defaultdict(list)
@@ -98,8 +116,7 @@ class Planner:
         if isinstance(batch, DrawnShots):
             progress.setup_cost += batch.setup_cost
             progress.gave_up |= batch.usable < batch.size
-            progress.last_batch[batch.walker] = batch
-            progress.effort = progress.last_batch[min(progress.last_batch)].effort
+            progress.effort = batch.effort if batch.walker == 0 else progress.effort
 
     @property
     def open_faces(self) -> list[Face]:
@@ -151,30 +168,73 @@ class Planner:
         waiting = [self.restrained(task) for task in tasks if task.key not in self.archive.records]
         return stage_of("your umbrella snapshots", waiting)
 
-    def _walker_tasks(self, face: Face, walker: int, count: int, effort: float) -> Iterator[Task]:
-        last = self.progress[face].last_batch.get(walker)
-        for start, stop in spans(count, self.backend.batch_samples):
-            index = 0 if last is None else last.index + 1
-            key = f"shots/{label_of(face)}/{walker:04}/{index:06}"
-            task = DrawnShots(key=key, face=face, walker=walker, index=index, size=stop - start)
-            last = self.continuing(replace(task, effort=effort), last)
-            yield last
+    @cached_property
+    def pool(self) -> FramePool:
+        return FramePool(self.archive, self.backend.cells)
 
-    def shots(
-        self, title: str, counts: Mapping[Face, int], efforts: Mapping[Face, float] | None = None
-    ) -> Stage | None:
-        tasks = [
+    def reading(self, task: T, choices: np.ndarray) -> T:
+        """A task that starts from these roaming frames."""
+        first = sum(map(len, self._choices))
+        self._choices.append(choices)
+        return replace(task, rows=(first, first + len(choices)), arrays=("frames",))
+
+    def spread(self, template: Shooting, count: int) -> Iterator[Task]:
+        """Batches of ``count`` samples in all: from roaming frames where there are enough."""
+        if count <= 0:
+            return
+        face, kind = template.face, template.kind
+        template = replace(self.restrained(template), may_be_rigid=not self.archive.header.roams)
+        weights = (
+            self.pool.near(template.restraint) if self.pool.covers(template.restraint) else None
+        )
+        walkers = (
+            enumerate(shares(count, self.starts.chains)) if weights is None else [(_POOL, count)]
+        )
+        for walker, share in walkers:
+            for start, stop in spans(share, self.backend.batch_samples):
+                last = self._last.get((kind, face, walker))
+                index = 0 if last is None else last.index + 1
+                key = f"{kind}/{label_of(face)}/{walker:04}/{index:06}"
+                task = replace(template, key=key, walker=walker, index=index, size=stop - start)
+                if weights is None:
+                    task = self.continuing(
+                        task, last or self._last.get((DrawnShots.kind, face, walker))
+                    )
+                else:
+                    points = (
+                        2 * task.size * (SEGMENTS_FOR_A_PATH if isinstance(task, Passages) else 1)
+                    )
+                    choices = self.pool.choose(weights, points + 2, self.rng)
+                    task = self.reading(replace(task, from_roaming=True), choices)
+                self._last[kind, face, walker] = task
+                yield task
+
+    def shot_tasks(
+        self, counts: Mapping[Face, int], efforts: Mapping[Face, float] | None = None
+    ) -> list[Task]:
+        efforts = efforts or {face: self.progress[face].effort for face in counts}
+        return [
             task
             for face, count in counts.items()
-            for walker, share in enumerate(shares(max(count, 0), self.starts.chains))
-            for task in self._walker_tasks(
-                face, walker, share, (efforts or {}).get(face, self.progress[face].effort)
-            )
+            for task in self.spread(DrawnShots(key="", face=face, effort=efforts[face]), count)
         ]
+
+    def stage(
+        self, title: str, tasks: Sequence[Task], forecast: float | None = None
+    ) -> Stage | None:
         # Round by round, so that a partial file already covers every milestone.
-        return stage_of(title, sorted(tasks, key=lambda task: (task.index, task.walker)))
+        tasks = tuple(sorted(tasks, key=lambda task: (task.index, task.walker)))
+        plan = Plan(title=title, tasks=tasks, forecast=forecast)
+        if self._choices:
+            return Stage(
+                replace(plan, batches=self.pool.keys), {"choices": np.concatenate(self._choices)}
+            )
+        return Stage(plan) if tasks else None
+
+    def preparation(self) -> Stage | None:
+        return self.seeding(self.backbone) or self.umbrellas()
 
     def up_to(self, samples: int) -> Stage | None:
         """Bring every known milestone to this many usable samples."""
         missing = {face: samples - self.progress[face].usable for face in self.open_faces}
-        return self.seeding(self.backbone) or self.umbrellas() or self.shots("sampling", missing)
+        return self.stage("sampling", self.shot_tasks(missing))

@@ -9,7 +9,7 @@ from tqdm import tqdm
 from ..dynamics.backend import Backend
 from ..kinetics.labels import Face
 from ..study.archive import Archive
-from ..study.records import DrawnShots, Plan, Stretch, Task
+from ..study.records import DrawnShots, Plan, Roam, Stretch, Task
 from .goals import Goal
 
 
@@ -56,7 +56,7 @@ class Reporter:
             self._bar.total, self._bar.unit = self._goal.samples, " transitions"
             self._bar.n = sum(task.usable for task in archive.of_kind(Stretch))
             return
-        self._bar.total += sum(task.size for task in tasks)
+        self._bar.total += sum(task.size for task in tasks if not isinstance(task, Roam))
         if isinstance(tasks[0], DrawnShots) and not self._has_forecast:
             self._planned = Counter[Face]()
             for task in tasks:
@@ -81,5 +81,5 @@ class Reporter:
         self._say(
             f"All {len(self._planned)} milestones were reached. Expected cost: "
             f"{self._forecast:.2g} force evaluations, about {tqdm.format_interval(seconds)}, "
-            "plus any faces found later."
+            f"plus any faces found later{', and as much again for counting' * self._goal.counts}."
         )

@@ -17,6 +17,7 @@ from ..dynamics.checks import check_start
 from ..dynamics.choice import choose_backend
 from ..dynamics.generators import generators_kept
 from ..errors import MilestoningError, check_count
+from ..geometry.sides import sides_of
 from ..hints import Engine, Json, Snapshot, Storage
 from ..kinetics.labels import label_of
 from ..moves.description import digest, header_of
@@ -30,7 +31,7 @@ from ..storage.reading import is_open_storage, open_archive, path_of
 from ..storage.sqlite_store import SqliteStore
 from ..storage.writing import Writer, check_same_study, check_target, open_writer
 from ..study.archive import Archive, Entry
-from ..study.methods import LPT, Method, method_from
+from ..study.methods import LPT, Method, OnePass, method_from
 from ..study.records import CARRIED, STUDY, Given, Header, Plan, Run, Seed
 from . import workers
 from .coordinator import run_tasks
@@ -69,6 +70,9 @@ class MilestoningSimulation(paths.PathSimulator):
         Fixes the result. If None, the file's seed or else a new one.
     starts
         How start points are drawn.
+    counting
+        Whether LPT-M and BI-M run some segments on to the end states. The MFPT then rests on
+        these passages, and is right for any CV.
     workers
         Local processes; all cores unless given, and one for a GPU.
     executor
@@ -97,6 +101,7 @@ class MilestoningSimulation(paths.PathSimulator):
         seed: int | None = None,
         *,
         starts: StartSampling | None = None,
+        counting: bool = True,
         workers: int | None = None,
         executor: "Executor | Client | None" = None,
         max_frames: int = 100_000_000,
@@ -124,6 +129,7 @@ class MilestoningSimulation(paths.PathSimulator):
         self.stride = None if stride is None else check_count(stride, "stride")
         self.max_frames = check_count(max_frames, "max_frames")
         self.executor, self.platform, self.fast, self.progress = executor, platform, fast, progress
+        self.counting = bool(counting)
         self._memory: SqliteStore | None = None
 
     @property
@@ -141,6 +147,10 @@ class MilestoningSimulation(paths.PathSimulator):
     @cached_property
     def _backend(self) -> Backend:
         return choose_backend(**self._backend_arguments)
+
+    @cached_property
+    def _samplers(self) -> Samplers:
+        return Samplers(self._backend)
 
     @property
     def backend(self) -> str:
@@ -168,13 +178,14 @@ class MilestoningSimulation(paths.PathSimulator):
         precision
             Sample adaptively until the MFPT's relative standard error is this small.
         """
-        goal = Goal(self.method, n_steps, iterations, budget, precision)
+        goal = Goal(self.method, n_steps, iterations, budget, precision, self.counting)
         header = self._header()
         reporter = Reporter(self.progress, goal, self._backend)
         noise = generators_kept(self.engine)
         with noise, self._pool() as pool, self._writer(header) as writer, reporter:
             archive = writer.archive
             self._check_cvs_unchanged(archive)
+            self._check_same_starts(archive)
             check_same_iteration(archive, self.method)
             reporter.begin(archive, self.seed)
             self.run_hooks("before_simulation", sim=self, n_steps=n_steps)
@@ -182,7 +193,7 @@ class MilestoningSimulation(paths.PathSimulator):
             while True:
                 reporter.plan(archive, tasks)
                 run_tasks(writer, pool, tasks, reporter.done)
-                stage = goal.next_plan(Planner(archive, self._backend, self.starts))
+                stage = goal.next_plan(Planner(archive, self._samplers, self.starts))
                 if stage is None:
                     break
                 key = f"plan/{len(archive.of_kind(Plan)):06}"
@@ -237,10 +248,37 @@ class MilestoningSimulation(paths.PathSimulator):
             restraint=digest([[round(r.width, 12), r.offset] for r in restraints]),
             sampling=(starts.spacing, starts.equilibration, starts.chains),
             umbrellas=tuple((u.label, len(u.snapshots)) for u in starts.umbrellas),
+            keeps_isomers=starts.keep_isomers or None,
         )  # fmt: skip
         values = tuple(backend.values(state[None])[0].tolist())
         backbone = tuple(milestones.backbone([cell], ends))
+        if self._roams():
+            split, faces = len(self.network.reactant), self.network.end_faces
+            sides = sides_of(milestones.partition, faces[:split], faces[split:])
+            header = replace(header, roams=True, sides=tuple(sides.tolist()))
         return replace(header, run=run, backbone=backbone, initial_cell=cell, initial_values=values)
+
+    def _roams(self) -> bool:
+        kind = self.starts.kind
+        if kind is None:
+            is_wanted = self.method.prefers_roaming and not self.starts.umbrellas
+            return is_wanted and self._samplers.roamer is not None
+        if kind == "roaming" and not isinstance(self.method.first_pass, OnePass):
+            raise MilestoningError("long trajectories take no roaming start points")
+        if kind == "roaming" and self._samplers.roamer is None:
+            raise MilestoningError(
+                f"walkers cannot roam with this back end, which is {self.backend}: it cannot add "
+                "a force on the CVs. Use restrained start points"
+            )
+        return kind == "roaming"
+
+    def _check_same_starts(self, archive: Archive) -> None:
+        own = "roaming" if archive.header.roams else "restrained"
+        if self.starts.kind not in (None, own):
+            raise MilestoningError(
+                f"{archive.name} was begun with {own} start points, and goes on with those. "
+                "Choose another output file"
+            )
 
     def _check_cvs_unchanged(self, archive: Archive) -> None:
         """A Python CV is known to the file only by its name and by a value that it gave."""
@@ -288,11 +326,12 @@ class MilestoningSimulation(paths.PathSimulator):
         assert self.seed is not None
         starts = replace(self.starts, umbrellas=())
         initial = self._backend.state_of(self.snapshot)
-        shared = (self.method.first_pass, starts, self.seed, self.max_frames, initial)
+        ends = tuple(self.network.end_faces)
+        shared = (self.method.first_pass, starts, self.seed, self.max_frames, initial, ends)
         platform = getattr(self._backend, "platform", None)
         count = self.workers or (loky.cpu_count() if platform in (None, "CPU", "Reference") else 1)
         if self.executor is None and count == 1:
-            return nullcontext(workers.in_process(Job(Samplers(self._backend), *shared)))
+            return nullcontext(workers.in_process(Job(self._samplers, *shared)))
         arguments = self._backend_arguments | {"template": self._own(self.snapshot)}
         if self.executor is not None:
             # The workers' hardware may differ from ours: they choose, unless the user has.
@@ -309,7 +348,10 @@ class MilestoningSimulation(paths.PathSimulator):
             "snapshot": self.snapshot,
             "method": self.method.describe(),
             "starts": self.starts.describe(),
-            **{key: getattr(self, key) for key in ("seed", "max_frames", "stride", "fast")},
+            **{
+                key: getattr(self, key)
+                for key in ("seed", "max_frames", "stride", "fast", "counting")
+            },
         }
 
     @classmethod

@@ -1,24 +1,37 @@
 """One unit of work, done wherever it lands. Its result depends on its key and the seed alone."""
 
 import hashlib
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from ..dynamics.backend import Backend
+from ..kinetics.labels import Face
 from ..kinetics.legs import ARRIVED, BACKWARD, OUTCOME, SAMPLE, Shots, StartPoints, join_shots
 from ..kinetics.weights import end_faces, face_from_code
 from ..starts.choice import Samplers
+from ..starts.roaming import Pool
 from ..starts.sampling import Sampler, Walker, restrained_points
 from ..starts.settings import StartSampling
 from ..study.archive import Arrays, Entry
 from ..study.methods import Method
-from ..study.records import CARRIED, DrawnShots, FirstPass, GivenShots, Legs, Restart, Seed, Task
+from ..study.records import (
+    CARRIED,
+    DrawnShots,
+    FirstPass,
+    GivenShots,
+    Legs,
+    Restart,
+    Seed,
+    Shooting,
+    Task,
+)
 
 # Start points drawn for each usable one asked for, before a milestone is given up.
 _PATIENCE = 100
 _LARGE = 100
+S = TypeVar("S", bound=Shooting)
 
 
 class Job(NamedTuple):
@@ -30,6 +43,7 @@ class Job(NamedTuple):
     seed: int
     max_frames: int
     initial: np.ndarray
+    ends: tuple[Face, ...]
 
     @property
     def backend(self) -> Backend:
@@ -41,7 +55,7 @@ class Job(NamedTuple):
 
 
 def finished(job: Job, task: Task, arrays: Arrays) -> Entry:
-    if isinstance(task, Legs):
+    if isinstance(task, Legs) and "hits" in arrays:
         task = replace(task, flipped=job.backend.flipped_isomers(arrays["hits"], job.initial))
     return Entry(replace(task, cost=job.backend.force_evaluations), arrays)
 
@@ -72,11 +86,8 @@ def _arrivals(legs: np.ndarray, task: Task) -> tuple[tuple[int, int, int], ...]:
     return tuple((*face_from_code(c), int(rows[i])) for c, i in zip(codes, first, strict=True))
 
 
-def _shots_entry(
-    job: Job, task: FirstPass, parts: list[tuple[Shots, np.ndarray]], extra: Arrays
-) -> Entry:
-    shots = join_shots([part[0] for part in parts])
-    ends, is_backward = np.concatenate([part[1] for part in parts]), shots.legs[:, BACKWARD] == 1
+def _shots_entry(job: Job, task: FirstPass, shots: Shots, ends: np.ndarray, extra: Arrays) -> Entry:
+    is_backward = shots.legs[:, BACKWARD] == 1
     arrays = {"starts": shots.starts, "legs": shots.legs, "hits": ends[~is_backward], **extra}
     # A backward leg is a trajectory too, and may find a face that no forward leg has.
     found = _arrivals(shots.backward, task)
@@ -87,19 +98,50 @@ def _shots_entry(
     return finished(job, task, arrays)
 
 
-def shoot(job: Job, task: DrawnShots, inputs: Arrays) -> Entry:
-    """Draw start points and shoot from them, until enough of them are usable."""
+class _Source:
+    """Start points from roaming frames, or from the task's own restrained walker."""
+
+    def __init__(self, job: Job, task: Shooting, inputs: Arrays) -> None:
+        self._home, self._pool = task.restraint, None
+        if task.from_roaming:
+            self._pool = Pool(job.backend, inputs["frames"], inputs["parents"])
+            return
+        self._sampler = job.samplers.get(
+            task.may_be_rigid and job.method.one_pass.wants_rigid_starts
+        )
+        self._walker = resume_walker(job, task, inputs, self._sampler)
+        self._spacing = self._sampler.spacing(job.starts.spacing, task.effort)
+
+    def draw(self, count: int) -> tuple[StartPoints, np.ndarray]:
+        """The points, and a column of the roaming walkers that they came from."""
+        if self._pool is not None:
+            return self._pool.draw(self._home, count)
+        points, self._walker = self._sampler.draw(self._walker, self._home, count, self._spacing)
+        return points, np.zeros((len(points.states), 1), np.int64)
+
+    def arrays(self, owners: np.ndarray) -> Arrays:
+        return carried(self._walker) if self._pool is None else {"owners": owners}
+
+
+@dataclass(frozen=True)
+class Drawn(Generic[S]):
+    """A task with its costs so far, its legs and their last states, and what its walkers leave."""
+
+    task: S
+    shots: Shots
+    ends: np.ndarray
+    arrays: Arrays
+
+
+def draw_and_shoot(job: Job, task: S, inputs: Arrays, size: int) -> Drawn[S]:
+    """Draw start points and shoot from them, until ``size`` of them are usable."""
     backend, method, home = job.backend, job.method.one_pass, task.restraint
-    sampler = job.samplers.get(method.wants_rigid_starts)
-    walker = resume_walker(job, task, inputs, sampler)
-    parts, usable, drawn = [], 0, 0
+    source, parts, usable, drawn = _Source(job, task, inputs), [], 0, 0
     setup_cost, leg_cost = backend.force_evaluations, 0
-    spacing = sampler.spacing(job.starts.spacing, task.effort)
-    while (missing := task.size - usable) and drawn < _PATIENCE * (usable + 5):
+    while (missing := size - usable) and drawn < _PATIENCE * (usable + 5):
         # In a large batch a few surplus shots cost less than many rounds for the last ones.
-        count = missing * (drawn + 1) // (usable + 1) if task.size >= _LARGE else missing
-        count = min(count, 4 * task.size)
-        points, walker = sampler.draw(walker, home, count, spacing)
+        count = missing * (drawn + 1) // (usable + 1) if size >= _LARGE else missing
+        points, owners = source.draw(count := min(count, 4 * size))
         before = backend.force_evaluations
         shots, ends = method.shoot(backend, points, home, job.max_frames)
         leg_cost += backend.force_evaluations - before
@@ -108,11 +150,18 @@ def shoot(job: Job, task: DrawnShots, inputs: Arrays) -> Entry:
             count, found = int(found[missing]), found[:missing]
             kept = shots.legs[:, SAMPLE] < count
             shots, ends = Shots(shots.starts[:count], shots.legs[kept]), ends[kept]
-        parts.append((shots, ends))
+        parts.append((shots, ends, owners[: len(shots.starts)]))
         usable, drawn = usable + len(found), drawn + count
     start_cost = backend.force_evaluations - leg_cost
     task = replace(task, drawn=drawn, start_cost=start_cost, setup_cost=setup_cost)
-    return _shots_entry(job, task, parts, carried(walker))
+    tables, *rest = zip(*parts, strict=True)
+    ends, owners = map(np.concatenate, rest)
+    return Drawn(task, join_shots(list(tables)), ends, source.arrays(owners))
+
+
+def shoot(job: Job, task: DrawnShots, inputs: Arrays) -> Entry:
+    drawn = draw_and_shoot(job, task, inputs, task.size)
+    return _shots_entry(job, drawn.task, drawn.shots, drawn.ends, drawn.arrays)
 
 
 def with_velocities(backend: Backend, points: StartPoints) -> StartPoints:
@@ -128,9 +177,9 @@ def with_velocities(backend: Backend, points: StartPoints) -> StartPoints:
 def shoot_given(job: Job, task: GivenShots, inputs: Arrays) -> Entry:
     """Shoot from the user's own umbrella snapshots."""
     backend, home = job.backend, task.restraint
-    points = with_velocities(backend, restrained_points(backend, home, inputs["given"]))
-    parts = [job.method.one_pass.shoot(backend, points, home, job.max_frames)]
-    return _shots_entry(job, replace(task, drawn=len(inputs["given"])), parts, {})
+    points = with_velocities(backend, restrained_points(backend, home, inputs["given"])[0])
+    shots, ends = job.method.one_pass.shoot(backend, points, home, job.max_frames)
+    return _shots_entry(job, replace(task, drawn=len(inputs["given"])), shots, ends, {})
 
 
 def restart(job: Job, task: Restart, inputs: Arrays) -> Entry:

@@ -24,13 +24,14 @@ from openpathsampling.netcdfplus import LoaderProxy, StorableObject
 from ..dynamics.choice import choose_backend
 from ..errors import MilestoningError
 from ..hints import Json
+from ..kinetics.labels import Face
 from ..starts.choice import Samplers
 from ..starts.settings import StartSampling
 from ..storage.sqlite_store import PackedEntry, pack_entry
 from ..study import records
 from ..study.archive import Arrays, Entry
 from ..study.methods import Method
-from . import long_tasks, tasks
+from . import long_tasks, passage_tasks, roaming_tasks, tasks
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -39,6 +40,9 @@ RUNNERS: dict[type[records.Task], Callable[..., Entry]] = {
     records.Seed: tasks.seed_milestone,
     records.DrawnShots: tasks.shoot,
     records.GivenShots: tasks.shoot_given,
+    records.Roam: roaming_tasks.roam,
+    records.Passages: passage_tasks.count_passages,
+    records.Origins: passage_tasks.find_origins,
     records.Restart: tasks.restart,
     records.Stretch: long_tasks.walk,
 }
@@ -58,6 +62,7 @@ class Recipe(NamedTuple):
     max_frames: int
     # The state itself, since an OPS snapshot leaves its coordinates behind.
     initial: np.ndarray
+    ends: tuple[Face, ...]
 
 
 def _rebuild(kind: type[StorableObject], contents: Json) -> StorableObject:

@@ -1,11 +1,15 @@
 """Which sampler draws the start points."""
 
+from functools import cached_property
+
 from ..dynamics.backend import Backend
 from ..dynamics.engine_backend import EngineBackend
 from ..dynamics.molecular.backend import OpenMMBackend
 from ..dynamics.toy.backend import CompiledBackend
 from .metropolis import MetropolisSampler, PlaneSampler
 from .restrained import RestrainedSampler, RigidDistanceSampler, can_constrain
+from .roaming import Roamer
+from .roaming_toys import MetropolisRoamer
 from .sampling import Sampler
 from .stretches import StretchSampler
 from .surface import SurfaceSampler
@@ -32,3 +36,10 @@ class Samplers:
         if (kind := self._best(rigid)) not in self._made:
             self._made[kind] = kind(self.backend)
         return self._made[kind]
+
+    @cached_property
+    def roamer(self) -> Roamer | None:
+        """None if the back end cannot add a force on the CVs."""
+        if isinstance(self.backend, CompiledBackend):
+            return MetropolisRoamer(self.backend)
+        return None

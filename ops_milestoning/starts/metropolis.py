@@ -20,7 +20,8 @@ _TARGET_ACCEPTANCE = 0.35
 
 
 @inlined
-def _energy(model: ToyModel, x: np.ndarray) -> float:
+def energy_of(model: ToyModel, x: np.ndarray) -> float:
+    """In kT."""
     total = 0.0
     for term in range(len(model.heights)):
         exponent = 0.0
@@ -39,13 +40,18 @@ def _energy(model: ToyModel, x: np.ndarray) -> float:
 
 
 @inlined
-def _restraint(
-    model: ToyModel, cells: Cells, home: Restraint, rigid: bool, x: np.ndarray, values: np.ndarray
-) -> float:
+def fill_values(model: ToyModel, x: np.ndarray, values: np.ndarray) -> None:
     for k in range(len(model.cv_axes)):
         values[k] = model.cv_shift[k]
         for i in range(len(model.axes)):
             values[k] += model.cv_matrix[k, i] * x[i]
+
+
+@inlined
+def _restraint(
+    model: ToyModel, cells: Cells, home: Restraint, rigid: bool, x: np.ndarray, values: np.ndarray
+) -> float:
+    fill_values(model, x, values)
     if not rigid:
         return restraint_energy(cells, home, values)
     on_plane = abs(gap(cells, home.low, home.high, values)) < 1e-7 * home.width
@@ -70,7 +76,7 @@ def _metropolis(
     The restraint is tested first, so most rejections cost no energy evaluation. A walker that
     has entered the milestone's two cells stays there, since no point outside is of use.
     """
-    energy, held = _energy(model, x), _restraint(model, cells, home, rigid, x, values)
+    energy, held = energy_of(model, x), _restraint(model, cells, home, rigid, x, values)
     evaluations, slides = 1, 0
     is_inside = overshoot(cells, home.low, home.high, values) == 0
     for sample in range(moves.shape[0]):
@@ -84,7 +90,7 @@ def _metropolis(
                 stays_inside = overshoot(cells, home.low, home.high, values) == 0
                 if is_inside and not stays_inside:
                     continue
-                trial_energy = _energy(model, trial)
+                trial_energy = energy_of(model, trial)
                 evaluations += 1
                 if trial_energy - energy < thresholds[sample, sweep, kind, 1]:
                     energy, held, is_inside = trial_energy, trial_held, stays_inside

@@ -45,7 +45,7 @@ class Sampler(ABC):
     ) -> tuple[StartPoints, Walker]:
         """Up to ``count`` start points: a draw outside the two cells is none."""
         states, walker = self.run(walker, home, count, spacing)
-        return restrained_points(self.backend, home, states), walker
+        return restrained_points(self.backend, home, states)[0], walker
 
     def equilibrate(self, walker: Walker, home: Restraint, count: int, spacing: int) -> Walker:
         return self.run(walker, home, count, spacing, tune=True)[1] if count else walker
@@ -85,8 +85,10 @@ def checked_values(backend: Backend, home: Restraint, states: np.ndarray) -> np.
     return values
 
 
-def restrained_points(backend: Backend, home: Restraint, states: np.ndarray) -> StartPoints:
-    """Those states that lie in the milestone's two cells, with their bias."""
+def restrained_points(
+    backend: Backend, home: Restraint, states: np.ndarray
+) -> tuple[StartPoints, np.ndarray]:
+    """Those states that lie in the milestone's two cells, with their bias; and which they are."""
     values, found = checked_values(backend, home, states), np.empty(len(states), np.int64)
     locate_all(backend.cells, values, found)
     inside = (found == home.low) | (found == home.high)
@@ -94,7 +96,7 @@ def restrained_points(backend: Backend, home: Restraint, states: np.ndarray) -> 
     biases = np.empty(len(table))
     bias_all(backend.cells, home, values[inside], biases)
     table[:, BIAS] = biases
-    return StartPoints(states[inside], table)
+    return StartPoints(states[inside], table), inside
 
 
 def rigid_points(states: np.ndarray, metric: np.ndarray | float, speed: np.ndarray) -> StartPoints:

@@ -2,6 +2,9 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
 
 from ..dynamics.backend import Backend
 from ..errors import MilestoningError, check_count
@@ -65,11 +68,17 @@ class StartSampling:
     equilibration
         Spacings discarded at the start of each walker.
     chains
-        Independent walkers on each milestone, and so the most workers that one can use.
+        Restrained walkers on each milestone, and so the most workers that one can use.
     temperature
         With units, or kT as a plain number. Needed when the engine has no thermostat.
     umbrellas
         Start points of your own, used before any are drawn.
+    kind
+        ``"roaming"`` walkers travel over all milestones under a bias that flattens itself;
+        ``"restrained"`` ones stay on one. By default LPT-M roams wherever the back end can.
+    keep_isomers
+        Whether walkers keep the peptide bonds and chiral centres of the initial structure. A
+        stretch that ends with one flipped is run again; no force is added.
     """
 
     width: float | None = None
@@ -79,6 +88,8 @@ class StartSampling:
     chains: int = 4
     temperature: "Number | None" = None
     umbrellas: Sequence[Umbrella] = ()
+    kind: Literal["roaming", "restrained"] | None = None
+    keep_isomers: bool = False
 
     def __post_init__(self) -> None:
         for what in ("width", "force_constant", "temperature"):
@@ -89,6 +100,10 @@ class StartSampling:
             check_count(self.spacing, "spacing")
         if len({umbrella.label for umbrella in self.umbrellas}) < len(self.umbrellas):
             raise MilestoningError("two umbrellas name the same milestone; give one for each")
+        if self.kind not in (None, "roaming", "restrained"):
+            raise MilestoningError(f"start points are 'roaming' or 'restrained', not {self.kind!r}")
+        if self.kind == "roaming" and self.umbrellas:
+            raise MilestoningError("umbrella snapshots go with restrained start points")
 
     def describe(self) -> Json:
         """Plain arguments that give these settings again, without the umbrellas."""
@@ -100,6 +115,8 @@ class StartSampling:
             "equilibration": int(self.equilibration),
             "chains": int(self.chains),
             "temperature": None if temperature is None else thermal_energy(temperature),
+            "kind": self.kind,
+            "keep_isomers": bool(self.keep_isomers),
         }
 
     def restraint(self, backend: Backend, face: Face) -> Restraint:
@@ -108,7 +125,15 @@ class StartSampling:
             if partition.face(umbrella.label) == face:
                 width = _width(umbrella.force_constant, kt)
                 return Restraint(*face, width, float(plain(umbrella.offset)))
+        return Restraint(*face, self._width_in(backend, partition.spacing(face)))
+
+    def _width_in(self, backend: Backend, cell: float) -> float:
         if self.force_constant is not None:
-            return Restraint(*face, _width(self.force_constant, kt))
-        cell = partition.spacing(face)
-        return Restraint(*face, self.width * cell if self.width else backend.default_width(cell))
+            return _width(self.force_constant, backend.kt)
+        return self.width * cell if self.width else backend.default_width(cell)
+
+    def widths(self, backend: Backend) -> np.ndarray:
+        """For each cell. The width of a face's restraint is the smaller of its two cells'."""
+        return np.array(
+            [self._width_in(backend, size) for size in backend.milestones.partition.sizes]
+        )

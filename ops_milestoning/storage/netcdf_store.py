@@ -66,7 +66,6 @@ class NetcdfStore:
     def _group(self) -> netCDF4.Group:
         if GROUP not in self.dataset.groups:
             group = self.dataset.createGroup(GROUP)
-            group.format_version = FORMAT_VERSION
             group.createDimension("record", None)
             group.createVariable("records", str, ("record",), chunksizes=(256,))
         return self.dataset.groups[GROUP]
@@ -95,6 +94,7 @@ class NetcdfStore:
             rows = {name: self._append(name, array) for name, array in arrays.items()}
             entries.append({"key": record.key, "meta": to_json(record), "rows": rows})
         if entries:
+            self._group().format_version = FORMAT_VERSION  # an older file now holds newer records
             index = self._group()["records"]
             self.dataset.sync()
             start = index.shape[0]

@@ -45,6 +45,7 @@ class SqliteStore:
     def __init__(self, path: Path | None, create: bool = False) -> None:
         self.name = str(path or "memory")
         place = "file::memory:" if path is None else path.absolute().as_uri()
+        self._is_current = False
         try:
             mode = "rwc" if create else "rw"
             self._connection = sqlite3.connect(f"{place}?mode={mode}", uri=True, timeout=120)
@@ -84,6 +85,13 @@ class SqliteStore:
         rows = self.query(f"SELECT name, data FROM {_ARRAYS} WHERE key = ?", key)
         return Entry(record_from(key, json.loads(meta)), {n: self._unpack(d) for n, d in rows})
 
+    def _raise_version(self) -> None:
+        """An older file is about to hold newer records."""
+        for (text,) in self.query(f"SELECT meta FROM {_RECORDS} WHERE key = ?", STUDY):
+            meta = json.dumps(json.loads(text) | {"format_version": FORMAT_VERSION})
+            self._connection.execute(f"UPDATE {_RECORDS} SET meta = ? WHERE key = ?", (meta, STUDY))
+        self._is_current = True
+
     def add(self, *entries: Entry | PackedEntry) -> None:
         run = self._connection.execute
         try:
@@ -99,6 +107,8 @@ class SqliteStore:
                     run(f"INSERT INTO {_RECORDS} VALUES (?, ?)", (key, meta))
                     for name, data in arrays.items():
                         run(f"INSERT INTO {_ARRAYS} VALUES (?, ?, ?)", (key, name, data))
+                if entries and not self._is_current:
+                    self._raise_version()
         except sqlite3.OperationalError as error:
             raise cannot_write(self.name, error) from error
 

@@ -5,7 +5,6 @@ import json
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import count
 
 import numpy as np
 
@@ -14,7 +13,9 @@ from ..kinetics.labels import Face
 from ..kinetics.legs import LEG_COLUMNS, START_COLUMNS, Shots, join_shots
 from ..study.archive import Archive, Entry
 from ..study.codec import check_version, differences, from_json
-from ..study.records import FORMAT_VERSION, DrawnShots, Header, Legs, Record, Restart, Run
+from ..study.methods import KINDS, Reversible
+from ..study.passages import CHANCE, PATH_COLUMNS, SEGMENT
+from ..study.records import FORMAT_VERSION, DrawnShots, Header, Legs, Passages, Record, Restart, Run
 from .netcdf_store import NetcdfStore
 from .sqlite_store import SqliteStore
 
@@ -39,6 +40,9 @@ class Step:
     starts: Table
     legs: Table
     hits: Table
+    runs_on: bool = False
+    paths: Table = ()
+    routes: Table = ()
 
 
 def _steps(store: NetcdfStore | SqliteStore) -> Iterator[Step]:
@@ -56,7 +60,28 @@ def _steps(store: NetcdfStore | SqliteStore) -> Iterator[Step]:
                 yield from_json(Step, data)
 
 
-def _batch(number: int, steps: list[Step]) -> Entry:
+def _passages(shots: Entry, steps: list[Step], tables: list[Shots]) -> Entry:
+    """Which steps ran on was chance, so they stand for all of them."""
+    method, share = KINDS[steps[0].header.study.method](), np.mean([step.runs_on for step in steps])
+    assert isinstance(method, Reversible) and isinstance(shots.record, Legs)
+    paths, routes, segments, halves = [], [], 0, 0
+    for step, table in zip(steps, tables, strict=True):
+        paths.append(np.reshape(step.paths, (-1, PATH_COLUMNS)) * 1.0)
+        paths[-1][:, SEGMENT] += segments
+        paths[-1][:, CHANCE] *= share
+        routes.append(np.array(step.routes, np.int64).reshape(-1, 3) + np.array([halves, 0, 0]))
+        segments, halves = (
+            segments + len(method.segments(table).weight),
+            halves + 2 * len(step.paths),
+        )
+    task = Passages(
+        key=f"{shots.record.key}/passages", face=steps[0].face, usable=halves // 2,
+        drawn_with=steps[0].drawn_with, is_in_first_pass=True,
+    )  # fmt: skip
+    return Entry(task, shots.arrays | {"paths": np.vstack(paths), "routes": np.vstack(routes)})
+
+
+def _batch(number: int, steps: list[Step]) -> list[Entry]:
     first, tables = steps[0], []
     for step in steps:
         starts = np.reshape(step.starts, (-1, START_COLUMNS))
@@ -72,7 +97,8 @@ def _batch(number: int, steps: list[Step]) -> Entry:
         usable=sum(step.usable for step in steps), cost=sum(step.cost for step in steps),
         start_cost=sum(step.start_cost for step in steps),
     )  # fmt: skip
-    return Entry(task, arrays)
+    entry = Entry(task, arrays)
+    return [entry, _passages(entry, steps, tables)] if any(s.runs_on for s in steps) else [entry]
 
 
 class _Memory:
@@ -101,4 +127,6 @@ def step_archive(store: NetcdfStore | SqliteStore) -> Archive | None:
         return None
     run = Run(seed=marks[0] if marks else store.name)
     entries = [Entry(replace(header, run=run, fingerprints=tuple(marks)), {})]
-    return Archive(store.name, [_Memory([*entries, *map(_batch, count(), groups.values())])])
+    for number, steps in enumerate(groups.values()):
+        entries += _batch(number, steps)
+    return Archive(store.name, [_Memory(entries)])

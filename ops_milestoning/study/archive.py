@@ -10,6 +10,8 @@ from .records import STUDY, Header, Plan, Record, Summary, Task
 
 Arrays = dict[str, np.ndarray]
 R = TypeVar("R", bound=Record)
+# Every stage of a run is planned from all the tables so far.
+_CACHED_BYTES = 100_000_000
 
 
 class Entry(NamedTuple):
@@ -32,6 +34,8 @@ class Archive:
         self.name = name
         self.records: dict[str, Record] = {}
         self._store_of: dict[str, Store] = {}
+        self._cache: dict[tuple[str, str], np.ndarray] = {}
+        self._room = _CACHED_BYTES
         for store in stores:
             for key, record in store.records().items():
                 if key not in self.records:
@@ -55,7 +59,12 @@ class Archive:
         self.records[record.key], self._store_of[record.key] = record, store
 
     def array(self, key: str, name: str) -> np.ndarray:
-        return self._store_of[key].array(key, name)
+        """Shared with other callers, and so not to be changed."""
+        if (array := self._cache.get((key, name))) is None:
+            array = self._store_of[key].array(key, name)
+            if array.nbytes < self._room:
+                self._cache[key, name], self._room = array, self._room - array.nbytes
+        return array
 
     def of_kind(self, kind: type[R]) -> list[R]:
         """In key order, so that no result depends on which worker finished first."""

@@ -42,6 +42,8 @@ class Method:
     title: ClassVar[str]
     # Backward legs give equilibrium first hits, and so detailed balance.
     is_reversible: ClassVar[bool] = False
+    # Whether walkers roam by default. The other methods keep the start points that define them.
+    prefers_roaming: ClassVar[bool] = False
 
     @property
     def first_pass(self) -> "Method":
@@ -85,6 +87,16 @@ class OnePass(Method, ABC):
         return np.unique(self.weigh(shots, home).sample)
 
 
+@dataclass(frozen=True)
+class Reversible(OnePass):
+    """A method whose legs join into equilibrium visits, which can be run on into passages."""
+
+    is_reversible = True
+
+    @abstractmethod
+    def segments(self, shots: Shots) -> weights.Segments: ...
+
+
 def _numbered(legs: np.ndarray, samples: np.ndarray, backward: bool | np.ndarray) -> np.ndarray:
     legs[:, SAMPLE], legs[:, BACKWARD] = samples, backward
     return legs
@@ -107,14 +119,18 @@ class CM(OnePass):
 
 
 @dataclass(frozen=True)
-class LPT(OnePass):
+class LPT(Reversible):
     """Local-passage-time weighted milestoning: a forward and a backward leg from each point."""
 
     name, title, iterated_flag, iterated_title = "lpt", "LPT-M", "lilpt", "LiLPT-M"
-    is_reversible, improvements, includes = True, "residence weights, reversal, two-step", (CM(),)
+    improvements, includes = "residence weights, reversal, two-step", (CM(),)
+    prefers_roaming = True
 
     def weigh(self, shots: Shots, home: Face, as_published: bool = False) -> weights.Weighted:
         return (weights.lpt_published if as_published else weights.lpt)(shots, home)
+
+    def segments(self, shots: Shots) -> weights.Segments:
+        return weights.lpt_segments(shots)
 
     def shoot(
         self, backend: Dynamics, points: StartPoints, home: Restraint, max_frames: int
@@ -128,7 +144,7 @@ class LPT(OnePass):
 
 
 @dataclass(frozen=True)
-class BI(OnePass):
+class BI(Reversible):
     """Bayesian-inference milestoning: backward shots tell how likely a point is a first hit.
 
     Parameters
@@ -140,13 +156,16 @@ class BI(OnePass):
 
     shots: int = 10
     name, title, iterated_flag, iterated_title = "bi", "BI-M", "libi", "LiBI-M"
-    is_reversible, improvements, wants_rigid_starts = True, "flux factor, two-step", True
+    improvements, wants_rigid_starts = "flux factor, two-step", True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "shots", check_count(self.shots, "shots"))
 
     def weigh(self, shots: Shots, home: Face, as_published: bool = False) -> weights.Weighted:
         return (weights.bi_published if as_published else weights.bi)(shots, home)
+
+    def segments(self, shots: Shots) -> weights.Segments:
+        return weights.bi_segments(shots)
 
     def shoot(
         self, backend: Dynamics, points: StartPoints, home: Restraint, max_frames: int

@@ -11,7 +11,7 @@ from ..hints import Json
 from ..kinetics.labels import Face
 from ..kinetics.legs import Restraint
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 STUDY = "study"
 # The array in which a walker hands on its state, with its sampler's tuning as the last column.
 CARRIED = "chain"
@@ -45,6 +45,7 @@ class Run:
     restraint: str | None = None
     sampling: tuple[int | None, ...] = field(default=(), metadata=stored_as("start sampling"))
     umbrellas: tuple[tuple[str, int], ...] = ()
+    keeps_isomers: bool | None = field(default=None, metadata=stored_as("keep isomers"))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,7 +56,10 @@ class Record:
 
 @dataclass(frozen=True, kw_only=True)
 class Header(Record):
-    """``fingerprints`` tell a scheme's steps apart, since those have no seed."""
+    """``fingerprints`` tell a scheme's steps apart, since those have no seed.
+
+    ``sides`` are those of `geometry.sides`, if walkers roam.
+    """
 
     kind = STUDY
     key: str = STUDY
@@ -68,6 +72,8 @@ class Header(Record):
     initial_cell: int = 0
     initial_values: tuple[float, ...] = ()
     fingerprints: tuple[str, ...] = ()
+    roams: bool = False
+    sides: tuple[int, ...] = ()
 
     @property
     def identity(self) -> tuple[Description, Run]:
@@ -87,6 +93,7 @@ class Given(Record):
 class Task(Record):
     """A unit of work on one milestone. It reads ``rows`` of the ``arrays`` of its ``source``.
 
+    Without a source, ``rows`` are those of its plan's table of stored states.
     A ``fresh`` walker is first steered to the milestone, and its first points are discarded.
     """
 
@@ -127,11 +134,61 @@ class Legs(Task):
 
 
 @dataclass(frozen=True, kw_only=True)
-class FirstPass(Legs):
-    """Legs from equilibrium start points. ``effort`` scales the spacing of those."""
+class Shooting(Legs):
+    """Legs from equilibrium start points: roaming frames, or else a restrained walker's, whose
+    spacing ``effort`` scales."""
 
+    from_roaming: bool = False
+    may_be_rigid: bool = True
     effort: float = 1.0
     setup_cost: int = 0
+
+
+@dataclass(frozen=True, kw_only=True)
+class FirstPass(Shooting):
+    """Its legs make the table of visits."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Passages(Shooting):
+    """``size`` segments run on to the end states, for at most ``limit`` frames each way.
+
+    A scheme's segments are also those of its first pass.
+    """
+
+    kind = "passages"
+    is_in_first_pass: bool = False
+    limit: int = 0
+    cut_short: int = 0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Origins(Task):
+    """Trajectories from roaming frames, which tell which end state a cell's population saw last."""
+
+    kind = "origins"
+    limit: int
+    cut_short: int = 0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Roam(Task):
+    """``frames`` for each of ``size`` walkers; about ``keep`` are stored if the bias is frozen.
+
+    ``ends`` marks the cells between which ``crossings`` count, and ``travelled`` walkers have made
+    one. ``seen`` is the number of frames that each of the bias's ``heights`` accounts for.
+    """
+
+    kind = "roam"
+    frames: int
+    heights: tuple[float, ...]
+    ends: tuple[int, ...]
+    tuning: tuple[float, ...] = ()
+    is_frozen: bool = False
+    keep: int = 0
+    seen: tuple[float, ...] = ()
+    crossings: int = 0
+    travelled: int = 0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -197,6 +254,9 @@ class Plan(Record):
     summary: Summary | None = None
     batches: tuple[str, ...] = ()
     samples: int | None = None
+    # The relative error that was foretold for the end of this stage.
+    forecast: float | None = None
 
 
-KINDS = {k.kind: k for k in (Header, Given, Seed, DrawnShots, GivenShots, Restart, Stretch, Plan)}
+_TASKS = (Seed, Roam, DrawnShots, GivenShots, Passages, Origins, Restart, Stretch)
+KINDS = {kind.kind: kind for kind in (Header, Given, Plan, *_TASKS)}

@@ -13,11 +13,13 @@ import numpy as np
 from ..errors import MilestoningError
 from ..kinetics.convergence import first_to_pool
 from ..kinetics.labels import Face, label_of
+from ..kinetics.resampling import ROAMING, Draws
+from ..kinetics.weights import face_code
 from .archive import Archive
 from .codec import differences, to_json
 from .methods import KINDS
 from .question import Question
-from .records import Legs, Restart, Summary, Task
+from .records import Legs, Restart, Shooting, Summary, Task
 
 T = TypeVar("T", bound=Task, covariant=True)
 _ORDER = {"umbrella": 0, "shots": 1}
@@ -58,6 +60,15 @@ def first_walker(archive: Archive) -> int:
     run = to_json(archive.header.run)
     text = json.dumps(run if archive.header.run.method else {"seed": run["seed"]})
     return int.from_bytes(hashlib.sha256(text.encode()).digest()[:2], "big") << 14
+
+
+def draws_of(batch: Batch[Shooting], starts: np.ndarray, earlier: int) -> Draws:
+    """Those of these start points of a batch, whose walker has drawn ``earlier`` ones before."""
+    task, size = batch.task, len(starts)
+    stratum, walker = int(face_code(*task.face)), np.full(size, task.walker)
+    if task.from_roaming:
+        stratum, walker = ROAMING, batch.array("owners")[starts, 0]
+    return Draws(np.full(size, stratum), first_walker(batch.archive) + walker, earlier + starts)
 
 
 class Study:

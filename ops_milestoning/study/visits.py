@@ -17,7 +17,7 @@ from .archive import Archive, Arrays
 from .methods import OnePass
 from .question import Question
 from .records import FirstPass, Legs, Restart, Stretch
-from .study import Batch, Study, first_walker
+from .study import Batch, Study, draws_of
 from .traced import Traced, ancestry, balanced, came_as, join_traced, traced_from
 
 
@@ -43,23 +43,21 @@ def tally(batches: Sequence[Batch[Legs]]) -> Tally:
 
 def first_pass(study: Study, as_published: bool = False, method: OnePass | None = None) -> Traced:
     """``method`` weighs the legs, if it is not the one that ran them."""
-    groups, drawn = defaultdict(list), Counter[tuple[int, Face]]()
-    firsts = {archive: first_walker(archive) for archive in study.archives}
+    groups, drawn = defaultdict(list), Counter[tuple[Archive, Face, int]]()
     for batch in study.of_kind(FirstPass):
         task, shots = batch.task, Shots(batch.array("starts"), batch.array("legs"))
         rows = (method or study.method.one_pass).weigh(shots, task.face, as_published)
-        walker, count = firsts[batch.archive] + task.walker, np.zeros(len(rows.sample), np.int8)
+        key, count = (batch.archive, task.face, task.walker), np.zeros(len(rows.sample), np.int8)
         count[np.unique(rows.sample, return_index=True)[1]] = 1
         home = np.full(len(count), face_code(*task.face))
         groups[batch.archive, task.face, task.drawn_with].append({
             "previous": rows.previous, "milestone": home, "next": rows.next,
             "lifetime": rows.frames * study.frame_time, "weight": rows.weight, "count": count,
-            "stratum": home, "walker": np.full(len(count), walker),
-            "sample": drawn[walker, task.face] + rows.sample,
+            **draws_of(batch, rows.sample, drawn[key])._asdict(),
             "batch": np.full(len(count), batch.number, np.int32), "has_hit": ~rows.mirrored,
             "row": np.searchsorted(shots.forward[:, SAMPLE], rows.sample).astype(np.int32),
         })  # fmt: skip
-        drawn[walker, task.face] += len(shots.starts)
+        drawn[key] += len(shots.starts)
     if not groups:
         names = ", ".join(archive.name for archive in study.archives)
         raise MilestoningError(f"{names} holds no first-pass trajectories yet")

@@ -6,6 +6,11 @@ from typing import NamedTuple
 from ..hints import Json
 
 LOW_R = 0.8
+STEADY_STATE, EQUILIBRIUM_START = "steady state", "equilibrium start"
+DEFINITIONS = {
+    STEADY_STATE: "the time spent having last been on the reactant, per arrival on the product",
+    EQUILIBRIUM_START: "the mean time to the product from equilibrium points on the reactant",
+}
 Interval = tuple[float, float]
 # For each milestone's label, its row as in the JSON.
 Rows = Mapping[str, Json]
@@ -30,6 +35,15 @@ class Finding(NamedTuple):
         return f"{self.text} What to do: {self.advice[0].lower()}{self.advice[1:]}"
 
 
+class Counted(NamedTuple):
+    """Segments run on to the end states, the passages among them, and counted over two-step."""
+
+    shots: int
+    passages: int
+    correction: float | None
+    correction_interval: Interval | None
+
+
 class Overview(NamedTuple):
     """All of a result but its table of milestones, which takes longer to make."""
 
@@ -44,3 +58,6 @@ class Overview(NamedTuple):
     iterations: Sequence[Json]
     force_evaluations: int | None
     diagnostics: Sequence[Finding]
+    definition: str
+    counted: Counted | None
+    round_trips: int | None

@@ -43,7 +43,15 @@ def facts(result: Overview) -> list[tuple[str, str]]:
     unit = result.time_unit
     route = f"MFPT {listing(result.reactant)} -> {listing(result.product)}"
     lines = [(route, with_interval(*result.mfpt, unit))]
-    lines.append(("Estimator", result.estimator))
+    lines.append(("Estimator", f"{result.estimator}; {result.definition}"))
+    if counted := result.counted:
+        ends = " to ".join(map(figure, counted.correction_interval or ()))
+        correction = f"{figure(counted.correction)} ({ends}) times the two-step estimate"
+        lines.append(("Counted", f"{counted.passages} passages; {correction}"))
+    elif any(finding.topic == "unchecked" for finding in result.diagnostics):
+        lines.append(("Counted", "nothing: the MFPT is unchecked"))
+    if result.round_trips is not None:
+        lines.append(("Start points", f"{result.round_trips} round trips of roaming walkers"))
     lines += [
         (f"By {name}", with_interval(*value, unit)) for name, value in result.comparisons.items()
     ]

@@ -2,10 +2,13 @@
 
 import sys
 
-from validation import kills, molecular, toys
+from validation import counting, kills, molecular, toys
 from validation.keeping import FOLDER
 
-CHECKS = {check.__name__: check for check in (*toys.CHECKS, *molecular.CHECKS, kills.kills)}
+CHECKS = {
+    check.__name__: check
+    for check in (*counting.CHECKS, *toys.CHECKS, *molecular.CHECKS, kills.kills)
+}
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(CHECKS):

@@ -222,10 +222,18 @@ class OpenMMBackend(SteppingBackend):
             raise not_finite("in OpenMM (the system blew up)")
         return state
 
-    def flipped_isomers(self, states: np.ndarray, initial: np.ndarray) -> dict[str, float]:
-        if not len(states):
-            return {}
-        atoms, topology = self.dynamics.atoms, getattr(self.engine.topology, "mdtraj", None)
+    def _watched(self, initial: np.ndarray) -> Isomers:
         if self._isomers is None:
-            self._isomers = Isomers(topology, split_state(initial, atoms)[0], self.milestones.cvs)
-        return self._isomers.flipped(states.reshape(len(states), -1, 3)[:, :atoms])
+            topology = getattr(self.engine.topology, "mdtraj", None)
+            positions = split_state(initial, self.dynamics.atoms)[0]
+            self._isomers = Isomers(topology, positions, self.milestones.cvs)
+        return self._isomers
+
+    def _positions(self, states: np.ndarray) -> np.ndarray:
+        return states.reshape(len(states), -1, 3)[:, : self.dynamics.atoms]
+
+    def flipped_isomers(self, states: np.ndarray, initial: np.ndarray) -> dict[str, float]:
+        return self._watched(initial).flipped(self._positions(states)) if len(states) else {}
+
+    def is_flipped(self, states: np.ndarray, initial: np.ndarray) -> np.ndarray:
+        return self._watched(initial).flips(self._positions(states)).any(axis=1)

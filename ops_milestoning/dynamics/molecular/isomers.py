@@ -64,9 +64,13 @@ class Isomers:
         frames = mdtraj.Trajectory(positions, None)
         return mdtraj.compute_dihedrals(frames, np.reshape(self._atoms, (-1, 4)).astype(int))
 
-    def flipped(self, positions: np.ndarray) -> dict[str, float]:
-        """For each one that flipped, the share of these structures in which it has."""
+    def flips(self, positions: np.ndarray) -> np.ndarray:
+        """A row for each structure, and a column for each bond or centre."""
         angles = self._angles(positions)
         turned = np.cos(angles - self._initial) < np.cos(_TURNED)
-        shares = np.where(self._is_amide, turned, angles * self._initial < 0).mean(axis=0)
+        return np.where(self._is_amide, turned, angles * self._initial < 0)
+
+    def flipped(self, positions: np.ndarray) -> dict[str, float]:
+        """For each one that flipped, the share of these structures in which it has."""
+        shares = self.flips(positions).mean(axis=0)
         return {self._names[i]: float(shares[i]) for i in np.flatnonzero(shares)}

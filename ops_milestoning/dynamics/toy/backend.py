@@ -50,7 +50,10 @@ class CompiledBackend(Backend):
         return np.hstack([positions, spread * self.rng.standard_normal(positions.shape)])
 
     def thermalise(self, state: np.ndarray) -> np.ndarray:
-        return self.with_velocities(state[None, : len(self.model.axes)])[0]
+        return self.thermalise_all(state[None])[0]
+
+    def thermalise_all(self, states: np.ndarray) -> np.ndarray:
+        return self.with_velocities(states[:, : len(self.model.axes)])
 
     def streams(self, count: int) -> np.ndarray:
         """Where each trajectory's noise begins."""
@@ -76,7 +79,7 @@ class CompiledBackend(Backend):
         arrivals = np.empty((200_000 + 4 * LANES * len(self.cells.points), 4), np.int64)
         count, is_finite = kernels.walk(
             *self._workspace(), Restraint(0, 1, np.inf), states, self.streams(len(states)),
-            homes, np.ascontiguousarray(goals), clocks, arrivals, frames,
+            homes, np.array(goals, order="C"), clocks, arrivals, frames,
         )  # fmt: skip
         if not is_finite:
             raise not_finite("on a long trajectory")

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...compiling import compiled
+from ...compiling import compiled, inlined
 from ...geometry.cells import Cells
 from ...kinetics.legs import FRAMES, OUTCOME, RESIDENCE, UNFINISHED, Restraint
 from ..leg import FRAME, WALKER, note_arrivals, note_change, open_leg
@@ -20,6 +20,14 @@ from .lanes import (
 )
 from .model import ToyModel
 from .vector_math import prefer_wide_vectors
+
+
+@inlined
+def _next_deadline(lanes: Lanes, active: int, clock: int, frames: int) -> int:
+    deadline = clock + frames
+    for lane in range(active):
+        deadline = min(deadline, lanes.started[lane] + frames)
+    return deadline
 
 
 @compiled
@@ -55,9 +63,7 @@ def run_legs(
         if loaded:
             refresh_forces(model, lanes)
         if clock == deadline:
-            deadline = clock + max_frames
-            for lane in range(active):
-                deadline = min(deadline, lanes.started[lane] + max_frames)
+            deadline = _next_deadline(lanes, active, clock, max_frames)
         clock += advance(model, cells, home, lanes, active, deadline - clock)
         for lane in range(active - 1, -1, -1):
             if not lanes.has_left[lane] and clock < deadline:
@@ -92,21 +98,31 @@ def walk(
     arrivals: np.ndarray,
     frames: int,
 ) -> tuple[int, bool]:
-    """Walk up to `LANES` states in place, stopping early when ``arrivals`` is nearly full.
+    """Walk the states in place, stopping early when ``arrivals`` is nearly full.
 
     Returns the number of arrivals, and whether all values stayed finite.
     """
     prefer_wide_vectors()
-    active = len(states)
-    count = clock = np.int64(0)
-    for lane in range(active):
-        load(model, lanes, lane, states[lane], streams[lane])
-        lanes.cell[lane], lanes.job[lane] = look_up(model, cells, reach, lanes, lane), lane
-    refresh_forces(model, lanes)
-    while active > 0:
-        clock += advance(model, cells, free, lanes, active, frames - clock)
-        stop = clock == frames or count + 2 * LANES * len(cells.points) > len(arrivals)
+    active = waiting = count = clock = deadline = np.int64(0)
+    is_full = False
+    while not is_full:
+        loaded = False
+        while active < LANES and waiting < len(states):
+            load(model, lanes, active, states[waiting], streams[waiting])
+            lanes.cell[active] = look_up(model, cells, reach, lanes, active)
+            lanes.job[active], lanes.started[active] = waiting, clock
+            active, waiting, loaded = active + 1, waiting + 1, True
+        if active == 0:
+            break
+        if loaded:
+            refresh_forces(model, lanes)
+        if clock == deadline:
+            deadline = _next_deadline(lanes, active, clock, frames)
+        clock += advance(model, cells, free, lanes, active, deadline - clock)
+        is_full = count + 2 * LANES * len(cells.points) > len(arrivals)
         for lane in range(active - 1, -1, -1):
+            made = clock - lanes.started[lane]
+            stop = is_full or made == frames
             if not lanes.has_left[lane] and not stop:
                 continue
             if not is_finite(model, lanes, lane):
@@ -120,11 +136,11 @@ def walk(
                     arrivals[count:],
                 )  # fmt: skip
                 for row in range(count, count + new):
-                    arrivals[row, WALKER], arrivals[row, FRAME] = job, clock
+                    arrivals[row, WALKER], arrivals[row, FRAME] = job, made
                 count += new
             if done or stop:
                 save(model, lanes, lane, states[job])
-                clocks[job] = clock
+                clocks[job] = made
                 active -= 1
                 retire(model, lanes, lane, active)
     return count, True

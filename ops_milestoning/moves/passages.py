@@ -1,0 +1,43 @@
+"""Running segments on to the end states, for a mover and for the batch simulator alike."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..dynamics.backend import Backend
+from ..dynamics.running_on import run_legs_on
+from ..kinetics.choosing import chances, systematic
+from ..kinetics.labels import Face
+from ..kinetics.legs import Shots
+from ..kinetics.weights import face_code
+from ..study.archive import Arrays
+from ..study.methods import Reversible
+
+
+def run_on(
+    backend: Backend,
+    method: Reversible,
+    shots: Shots,
+    states: np.ndarray,
+    home: Face,
+    ends: Sequence[Face],
+    count: int,
+    limit: int,
+) -> Arrays:
+    """``paths`` and ``routes``, as docs/files.md lists them; ``states`` are the legs' last ones.
+
+    Segments are chosen by weight, so that the paths weigh about the same.
+    """
+    segments = method.segments(shots)
+    chance = chances(segments.weight, count)
+    chosen = systematic(chance, backend.rng)
+    rows = segments.legs[chosen].ravel()
+    last, frames, arrivals = run_legs_on(backend, shots.legs[rows], states[rows], home, ends, limit)
+    last = last.reshape(-1, 2)
+    # A path that ends where it began, on one side, needs no route.
+    returns = (last[:, 0] == last[:, 1]) & np.isin(last[:, 0], face_code(*np.transpose(ends)))
+    if home in ends:
+        returns &= last[:, 0] == face_code(*home)
+    routes, visits = np.unique(arrivals[~returns[arrivals[:, 0] // 2]], axis=0, return_counts=True)
+    paths = np.column_stack([chosen, chance[chosen], last, frames.reshape(-1, 2)])
+    return {"paths": paths, "routes": np.column_stack([routes, visits]).astype(np.int64)}

@@ -1,0 +1,54 @@
+"""The stored frames of roaming walkers, from which start points are chosen by weight."""
+
+import numpy as np
+
+from ..dynamics.leg import bias_all
+from ..geometry.cells import Cells
+from ..kinetics.choosing import systematic
+from ..kinetics.legs import Restraint
+from ..study.archive import Archive
+from ..study.records import Roam
+
+_WALKER, _WEIGHT, _CELL, _VALUES = 0, 1, 2, slice(3, None)
+# Frames near a milestone stand in for a restrained walker if this many independent ones are there.
+_FEWEST_FRAMES, _FEWEST_WALKERS = 12, 3
+
+
+def _effective(weights: np.ndarray) -> float:
+    return float(1 / ((weights / weights.sum()) ** 2).sum()) if weights.any() else 0.0
+
+
+class FramePool:
+    def __init__(self, archive: Archive, cells: Cells) -> None:
+        self.keys = tuple(batch.key for batch in archive.of_kind(Roam) if batch.is_frozen)
+        tables = [archive.array(key, "frame_table") for key in self.keys]
+        self._cells = cells
+        self._table = np.concatenate([np.empty((0, 3 + len(cells.periods))), *tables])
+        self._firsts = np.cumsum([0, *map(len, tables)])
+
+    def inside(self, cell: int) -> np.ndarray:
+        """Each frame's weight as an equilibrium point of a cell."""
+        return self._table[:, _WEIGHT] * (self._table[:, _CELL] == cell)
+
+    def near(self, home: Restraint) -> np.ndarray:
+        """Each frame's weight as a point under a milestone's restraint."""
+        weights = self.inside(home.low) + self.inside(home.high)
+        rows = np.flatnonzero(weights)
+        window = np.empty(len(rows))
+        bias_all(self._cells, home, np.array(self._table[rows, _VALUES], order="C"), window)
+        weights[rows] *= window
+        return weights
+
+    def covers(self, home: Restraint) -> bool:
+        weights = self.near(home)
+        walkers = np.bincount(self._table[:, _WALKER].astype(int), weights)
+        return _effective(weights) >= _FEWEST_FRAMES and _effective(walkers) >= _FEWEST_WALKERS
+
+    def choose(self, weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Rows of batch, row and walker, in random order."""
+        rows = rng.permutation(systematic(weights * (count / weights.sum()), rng))
+        rows = np.resize(rows, count)  # rounding can lose the last one
+        batch = np.searchsorted(self._firsts, rows, side="right") - 1
+        return np.column_stack(
+            [batch, rows - self._firsts[batch], self._table[rows, _WALKER].astype(int)]
+        )

@@ -1,0 +1,97 @@
+"""Plans for roaming walkers: flatten the bias, freeze it, and roam on under it."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..geometry.sides import far_ends
+from ..starts.bias import flat_bias, next_heights
+from ..study.records import CARRIED, STUDY, Roam
+from .planning import Planner, Stage, spans, stage_of
+
+_GROWTH = 1.25
+# Shares of the walkers that must have been to both ends: to freeze a flat bias, or any at all.
+_MOST, _SOME = 0.6, 0.2
+# Numbers that one task holds in memory, and that one stage stores.
+_IN_MEMORY, _STORED = 2e7, 2.5e7
+_MOST_FRAMES, _KEPT_FOR_A_MILESTONE = 20_000, 100
+
+
+def _latest(batches: Sequence[Roam]) -> list[Roam]:
+    return list({batch.walker: batch for batch in batches}.values())
+
+
+def _first_tasks(planner: Planner) -> list[Roam]:
+    roamer, header = planner.roamer, planner.archive.header
+    assert roamer is not None
+    reactant, product = planner.ends
+    heights = flat_bias(planner.backend.milestones.partition, reactant + product).heights
+    ends = far_ends(np.array(header.sides), reactant, product)
+    return [
+        Roam(
+            key="", face=reactant[0], walker=first, size=stop - first, index=-1, frames=0,
+            heights=tuple(heights.tolist()), ends=tuple(ends.tolist()),
+        )
+        for first, stop in spans(roamer.walkers, roamer.group)
+    ]  # fmt: skip
+
+
+def _after(last: Roam, frames: int) -> Roam:
+    source, array = (last.key, "roamers") if last.key else (STUDY, CARRIED)
+    return replace(
+        last, key=f"roam/{last.walker:04}/{last.index + 1:06}", index=last.index + 1, frames=frames,
+        source=source, arrays=(array,), cost=0, start_cost=0, seen=(), crossings=0,
+    )  # fmt: skip
+
+
+def roam_on(
+    planner: Planner, cost: float, points: int = 0, latest: Sequence[Roam] = ()
+) -> Stage | None:
+    """Spend about ``cost`` under the frozen bias, and store enough for ``points`` start points."""
+    roamer, latest = planner.roamer, latest or _latest(planner.archive.of_kind(Roam))
+    assert roamer is not None
+    walkers, width = sum(last.size for last in latest), planner.archive.array(STUDY, CARRIED).size
+    frames, faces = int(cost / (walkers * roamer.frame_cost)), len(planner.backbone)
+    if frames < 1:
+        return None
+    keep = max(frames * walkers / roamer.thinning, _KEPT_FOR_A_MILESTONE * faces, 2 * points)
+    keep = min(keep, frames * walkers / 2, max(_STORED / width, 10 * faces, points))
+    longest = int(np.clip(_IN_MEMORY / (width * roamer.group), 10, _MOST_FRAMES))
+    tasks = []
+    for start, stop in spans(frames, longest):
+        share = (stop - start) / (frames * walkers)
+        latest = [
+            replace(
+                _after(last, stop - start), is_frozen=True, keep=math.ceil(keep * share * last.size)
+            )
+            for last in latest
+        ]
+        tasks += latest
+    return stage_of("roaming", tasks)
+
+
+def plan_roaming(planner: Planner, patience: float, least: float, points: int = 0) -> Stage | None:
+    """Flatten for at most about ``patience``, and then roam for at least ``least``.
+
+    Walkers that have not travelled by then are left, and restrained ones take their place.
+    """
+    if (roamer := planner.roamer) is None:
+        return None
+    batches = planner.archive.of_kind(Roam)
+    if frozen := sum(batch.cost for batch in batches if batch.is_frozen):
+        return roam_on(planner, least - frozen, points) if frozen < 0.8 * least else None
+    latest, spent = _latest(batches) or _first_tasks(planner), sum(b.cost for b in batches)
+    stage, walkers = latest[0].index + 1, sum(last.size for last in latest)
+    frames = min(int(roamer.first_frames * _GROWTH**stage), _MOST_FRAMES)
+    is_late = spent + 0.5 * frames * walkers * roamer.frame_cost > patience
+    if batches:
+        heights, is_flat = next_heights(batches)
+        latest = [replace(last, heights=tuple(heights.tolist())) for last in latest]
+        travelled = sum(last.travelled for last in latest) / walkers
+        # The heights serve the whole run, so a long one takes more care over them.
+        is_ready = is_flat and travelled >= _MOST and stage > 2 and spent > least / 2
+        if is_ready or (is_late and travelled >= _SOME):
+            return roam_on(planner, max(least, min(spent, patience - spent)), points, latest)
+    return None if is_late else stage_of("flattening the bias", [_after(t, frames) for t in latest])

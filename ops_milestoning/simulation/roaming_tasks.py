@@ -1,0 +1,110 @@
+"""One stretch of a group of roaming walkers: its sums, and a few of its frames."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..geometry.cells import locate_all
+from ..geometry.sides import BETWEEN
+from ..kinetics.choosing import chances, systematic
+from ..starts.bias import Bias, flat_bias
+from ..starts.roaming import Journey, sum_windows
+from ..study.archive import Arrays, Entry
+from ..study.records import CARRIED, Roam
+from .tasks import Job, finished
+
+# A stretch that ends as another isomer is run again; this many frames make one.
+_ISOMER_FRAMES, _ISOMER_TRIES = 20, 50
+_FOR_CELLS = 0.25  # of the stored frames; the others lie near milestones
+
+
+def _journey(job: Job, states: np.ndarray, tuning: np.ndarray, bias: Bias, frames: int) -> Journey:
+    roamer = job.samplers.roamer
+    assert roamer is not None
+    if not job.starts.keep_isomers:
+        return roamer.roam(states, tuning, bias, frames)
+    parts: list[Journey] = []
+    for done in range(0, frames, _ISOMER_FRAMES):
+        part = roamer.roam(states, tuning, bias, count := min(_ISOMER_FRAMES, frames - done))
+        for _ in range(_ISOMER_TRIES):
+            if not (flipped := job.backend.is_flipped(part.states[:, -1], job.initial)).any():
+                break
+            again = roamer.roam(job.backend.thermalise_all(states[flipped]), tuning, bias, count)
+            part.states[flipped], part.values[flipped] = again.states, again.values
+        parts.append(part)
+        states = part.states[:, -1]
+    whole = (np.concatenate([part[i] for part in parts], axis=1) for i in (0, 1))
+    return Journey(next(whole), next(whole), parts[-1].tuning)
+
+
+def _crossings(ends: np.ndarray, last: float) -> tuple[int, float]:
+    """How often a walker went from one end to the other, and the end that it saw last."""
+    seen = np.append(last, ends)
+    seen = seen[seen != BETWEEN]
+    return np.count_nonzero(np.diff(seen)), seen[-1] if len(seen) else BETWEEN
+
+
+def _census(
+    job: Job, task: Roam, journey: Journey, found: np.ndarray, weights: np.ndarray
+) -> Arrays:
+    """Each walker's sums, and frames kept so that every cell and milestone has its part."""
+    backend, size = job.backend, found.shape[1]
+    widths, rows = job.starts.widths(backend), []
+    nearest, window = np.zeros_like(found), np.zeros(found.shape)
+    for walker, values in enumerate(journey.values):
+        sums = np.zeros((len(widths),) * 2)
+        own = found[walker], weights[walker], sums, nearest[walker], window[walker]
+        sum_windows(backend.cells, widths, np.ascontiguousarray(values), *own)
+        low, high = np.nonzero(sums)
+        rows.append(np.column_stack([0 * low + task.walker + walker, low, high, sums[low, high]]))
+    found, nearest, weights = found.ravel(), nearest.ravel(), weights.ravel()
+    face = np.minimum(found, nearest) * len(widths) + np.maximum(found, nearest)
+    near = weights * window.ravel()
+    # A face that few frames came near cannot use a whole share.
+    share = np.minimum(np.bincount(face, window.ravel()) / (0.01 * len(face) / len(widths)), 1)
+    near = near * (share / np.maximum(np.bincount(face, near), 1e-300))[face]
+    inside = weights / np.bincount(found, weights)[found]
+    wanted = _FOR_CELLS * inside / inside.sum() + (1 - _FOR_CELLS) * near / max(near.sum(), 1e-300)
+    chance = chances(wanted, task.keep)
+    kept = systematic(chance, backend.rng)
+    owner, frame = np.divmod(kept, size)
+    table = [task.walker + owner, weights[kept] / chance[kept], found[kept]]
+    return {
+        "census": np.concatenate(rows),
+        "frames": journey.states[owner, frame],
+        "frame_table": np.column_stack([*table, journey.values[owner, frame]]),
+    }
+
+
+def roam(job: Job, task: Roam, inputs: Arrays) -> Entry:
+    backend = job.backend
+    if CARRIED in inputs:
+        states = backend.thermalise_all(np.repeat(inputs[CARRIED][:, :-1], task.size, axis=0))
+        walkers = np.column_stack([states, np.full(task.size, BETWEEN), np.zeros(task.size)])
+    else:
+        walkers = inputs["roamers"].copy()
+    bias = flat_bias(backend.milestones.partition, job.ends)._replace(
+        heights=np.array(task.heights)
+    )
+    journey = _journey(job, walkers[:, :-2], np.array(task.tuning), bias, task.frames)
+    walkers[:, :-2] = journey.states[:, -1]
+    found, weights = (
+        np.empty((task.size, task.frames), np.int64),
+        np.empty((task.size, task.frames)),
+    )
+    seen, crossings = 0 * bias.heights, 0
+    for index, (walker, values) in enumerate(zip(walkers, journey.values, strict=True)):
+        locate_all(backend.cells, np.ascontiguousarray(values), found[index])
+        log_bias, shares = bias.split(values)
+        weights[index], seen = np.exp(bias.heights.min() - log_bias), seen + shares.sum(axis=0)
+        made, walker[-2] = _crossings(np.array(task.ends)[found[index]], walker[-2])
+        walker[-1], crossings = walker[-1] + made, crossings + made
+    arrays = {"roamers": walkers}
+    if task.is_frozen:
+        arrays |= _census(job, task, journey, found, weights)
+    task = replace(
+        task, seen=tuple(seen.tolist()), crossings=int(crossings),
+        travelled=int(np.count_nonzero(walkers[:, -1])), start_cost=backend.force_evaluations,
+        tuning=task.tuning if task.is_frozen else tuple(journey.tuning.tolist()),
+    )  # fmt: skip
+    return finished(job, task, arrays)
