@@ -1,4 +1,4 @@
-"""Where one pass is not enough: a slow variable that the CV does not see.
+"""Two definitions of the MFPT, which differ when a slow variable outlasts the wait.
 
 A barrier blocks the way at some y and not at others, and y is heavy. Milestones see only x.
 """
@@ -32,14 +32,13 @@ def run(method, count, **goal):
     return simulation
 
 
-one_pass = run(ms.LPT(), samples)
+one_pass, iterated = run(ms.LPT(), samples), ms.LocalIteration(threshold=None)
 results = {
+    "brute force (Long-R)": ms.analyze(run(ms.LongR(), 4 * samples)),
+    "LPT-M": ms.analyze(one_pass),
     "brute force (Long-C)": ms.analyze(run(ms.LongC(), samples)),
-    "one-step": ms.analyze(one_pass, as_published=True),
-    "two-step": ms.analyze(one_pass),
-    "iterated (R < 0.8)": ms.analyze(run(ms.LocalIteration(), samples, iterations=30)),
-    "iterated (all)": ms.analyze(run(ms.LocalIteration(threshold=None), samples, iterations=30)),
+    "iterated everywhere": ms.analyze(run(iterated, samples, iterations=30)),
 }
 for name, result in results.items():
     low, high = result.mfpt_interval
-    print(f"{name:22} {result.mfpt:6.1f}  ({low:.1f} to {high:.1f})")
+    print(f"{name:22} {result.definition:18} {result.mfpt:6.1f}  ({low:.1f} to {high:.1f})")

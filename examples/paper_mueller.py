@@ -38,10 +38,11 @@ class PaperStudy:
 
     def simulation(self, friction, anchors, method, seed, file=None):
         network, engine, snapshot, _ = mueller(friction, anchors)
-        workers = self.options.workers
+        # As in the paper: restrained start points, and no counted passages.
         return ms.MilestoningSimulation(
-            file, network, engine, snapshot, method, seed, workers=workers, progress=False
-        )
+            file, network, engine, snapshot, method, seed, starts=ms.StartSampling(kind="restrained"),
+            counting=False, workers=self.options.workers, progress=False,
+        )  # fmt: skip
 
     def one_pass(self, friction, anchors, name, samples, seed):
         simulation = self.simulation(friction, anchors, ONE_PASS[name], seed)

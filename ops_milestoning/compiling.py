@@ -8,13 +8,16 @@ from typing import Any, TypeVar, cast
 import numba
 
 F = TypeVar("F", bound=Callable[..., Any])
+_CALLED_ACROSS_FILES = (
+    "compiling.py", "kinetics/legs.py", "geometry/cells.py", "dynamics/leg.py",
+    "dynamics/vector_math.py", "starts/metropolis.py", "starts/bias.py",
+)  # fmt: skip
 
 
 def _kernel_digest() -> str:
     root = Path(__file__).parent
-    sources = [root / "kinetics/legs.py", root / "geometry/cells.py", root / "dynamics/leg.py"]
-    sources += [Path(__file__), root / "starts/metropolis.py", root / "starts/bias.py"]
-    sources += [*sorted((root / "dynamics/toy").glob("*.py"))]
+    sources = [root / name for name in _CALLED_ACROSS_FILES]
+    sources += sorted([*root.glob("dynamics/toy/*.py"), *root.glob("dynamics/compiled_*/*.py")])
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:8]
 
 

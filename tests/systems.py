@@ -1,5 +1,6 @@
 """Small systems whose answers are known by other means."""
 
+import dataclasses
 import functools
 import math
 from pathlib import Path
@@ -31,11 +32,46 @@ def log_error(interval):
     return np.log(interval[1] / interval[0]) / (2 * Z95)
 
 
-def assert_agrees(result, truth, truth_error=0.0, precise_to=0.25):
-    """Within 3.5 standard errors, which must be small enough for that to mean something."""
+# A seeded test passes within this many standard errors, which chance exceeds once in 2,000.
+SIGMAS = 3.5
+# With a larger standard error a test could not tell a factor of two.
+LARGEST_ERROR = np.log(2) / SIGMAS
+
+
+def assert_agrees(result, truth, truth_error=0.0, precise_to=LARGEST_ERROR):
+    """Within `SIGMAS` standard errors, which must be small enough for that to mean something."""
     error = np.hypot(log_error(result.mfpt_interval), truth_error)
-    assert error < precise_to, f"the standard error is {error:.2f}"
-    assert abs(np.log(result.mfpt / truth)) < 3.5 * error, (result.mfpt, truth, error)
+    assert error < precise_to <= LARGEST_ERROR, f"the standard error is {error:.2f}"
+    assert abs(np.log(result.mfpt / truth)) < SIGMAS * error, (result.mfpt, truth, error)
+
+
+def assert_same_mfpt(result, other, precise_to=LARGEST_ERROR):
+    assert_agrees(result, other.mfpt, log_error(other.mfpt_interval), precise_to)
+
+
+def assert_same_lifetimes(result, other):
+    """For runs too short to give a sharp MFPT: each lifetime, and their mean ratio."""
+    rows = [(row, other.milestones[label]) for label, row in result.milestones.items()]
+    logs = np.array([np.log(ours["lifetime"] / theirs["lifetime"]) for ours, theirs in rows])
+    errors = np.array(
+        [np.hypot(*(log_error(r["lifetime_interval"]) for r in pair)) for pair in rows]
+    )
+    joint = 1 / np.sqrt((errors**-2).sum())
+    assert joint < LARGEST_ERROR / 2
+    assert (np.abs(logs) < SIGMAS * errors).all(), (logs, errors)
+    assert abs(np.average(logs, weights=errors**-2)) < SIGMAS * joint
+
+
+def assert_mean(values, expected, weight=None):
+    """Within four standard errors, taken from 20 blocks: Student's t for `SIGMAS`."""
+    weight = np.ones(len(values)) if weight is None else weight
+    mean = np.average(values, weights=weight)
+    parts = [part.sum() for part in np.array_split(weight * (values - mean) / weight.mean(), 20)]
+    assert abs(mean - expected) < 4 * np.sqrt(np.sum(np.square(parts)) * 20 / 19) / len(values)
+
+
+def topics(result, warnings=True):
+    return {finding.topic for finding in result.diagnostics if finding.is_warning == warnings}
 
 
 def table_scores(result, reference):
@@ -140,6 +176,11 @@ def simulate(setup, method=None, samples=200, seed=1, file=None, goal=None, **op
     simulation = ms.MilestoningSimulation(file, *setup[:3], method, seed, **options)
     simulation.run(samples, **(goal or {}))
     return simulation
+
+
+def two_step_only(setup):
+    """The options for the estimator that files of format 1 have."""
+    return {"counting": False, "starts": dataclasses.replace(setup.starts, kind="restrained")}
 
 
 def function_cv(name="x"):

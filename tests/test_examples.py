@@ -4,7 +4,7 @@ import sys
 from pathlib import Path
 
 from commands import ROOT
-from systems import assert_agrees, well_truth
+from systems import assert_same_lifetimes, double_well, simulate
 
 import ops_milestoning as ms
 
@@ -17,7 +17,8 @@ def run(name, *arguments, monkeypatch):
 
 def test_adding_to_tis_and_post_processing(monkeypatch, capsys):
     run("add_to_tis.py", monkeypatch=monkeypatch)
-    assert_agrees(ms.analyze("with_milestoning.nc"), *well_truth(3.0), precise_to=0.45)
+    batch = simulate(double_well(3.0, dt=0.04), samples=3000, counting=False)
+    assert_same_lifetimes(ms.analyze("with_milestoning.nc"), ms.analyze(batch))
     run("post_process.py", "with_milestoning.nc", monkeypatch=monkeypatch)
     hit = re.search(r"Mean first hit of 4_5: \[(.*)\]", capsys.readouterr().out)[1]
     assert 0.8 < float(hit) < 0.9

@@ -50,7 +50,9 @@ def _legs(estimate: Estimate) -> Iterator[Finding]:
             "frames; each face on the straight line between them counts as crossed."
         )
         advice = "Check the cell more often or widen the cells if this is more than about 1 %."
-        yield Finding("skipped cells", text, advice, is_warning=count > 0.01 * total)
+        yield Finding(
+            "skipped cells", text, advice, is_warning=count > 0.01 * total and not estimate.counting
+        )
     if count := tally.unusable.total():
         text = f"{count} start points led to no first hit of their milestone and have weight zero."
         yield Finding("unusable starts", text, "Nothing; the weights allow for it.", False)
@@ -65,7 +67,12 @@ def _short_lifetimes(estimate: Estimate, matters: np.ndarray) -> Iterator[Findin
                 f"Lifetimes on {_where(model, short)} are under {FEW_FRAMES} frames, so crossings "
                 "between frames are missed and times are coarse."
             )
-            yield Finding("short lifetimes", text, "Use fewer steps a frame, or fewer milestones.")
+            # A count needs only the crossings of the two ends.
+            counts = (
+                short & (model.space.reactant | model.space.product)
+            ).any() or not estimate.counting
+            advice = "Use fewer steps a frame, or fewer milestones."
+            yield Finding("short lifetimes", text, advice, is_warning=bool(counts))
 
 
 def _sampling(estimate: Estimate, matters: np.ndarray) -> Iterator[Finding]:

@@ -20,7 +20,8 @@ if TYPE_CHECKING:
 
 # Default samples on each milestone, and transitions of a long trajectory.
 DEMOS = {"mueller": (2000, 20), "alanine-dipeptide": (100, 20), "deca-alanine": (400, 5)}
-ALANINE_BUDGET = 8e6
+# In force evaluations: the default goal of LPT-M, and for alanine of CM and BI-M too.
+BUDGETS = {"alanine-dipeptide": 8e6, "deca-alanine": 6.5e7}
 
 
 class _Methods(click.Choice):
@@ -114,13 +115,27 @@ def _simulate(
     show(result, given["as_json"], **files)
 
 
-def _demo_setup(
-    model: str, friction: float | None, anchors: str | None, integrator: str | None
-) -> "Setup":
+def _deca_ends(output: str) -> str:
+    """Those of the study that the output already holds."""
+    from ..geometry.molecular_cvs import DistanceCV
+    from ..models.deca_alanine import ENDS
+    from ..storage.sources import open_study
+
+    if not Path(output).exists():
+        return "methyl"
+    with open_study(output) as study:
+        is_older = study.description.cvs == (DistanceCV("", ENDS["carbonyl"]).definition,)
+    return "carbonyl" if is_older else "methyl"
+
+
+def _demo_setup(model: str, output: str, given: Json) -> "Setup":
+    friction, anchors, integrator = (given[key] for key in ("friction", "anchors", "integrator"))
     from ..models import alanine_dipeptide, deca_alanine, mueller
     from ..readers.text import read_points
 
     chosen: Json = {} if friction is None else {"friction": friction}
+    if given["ends"] and model != "deca-alanine":
+        raise MilestoningError("--ends applies only to deca-alanine")
     if model == "mueller":
         if anchors is not None:
             chosen["anchors"] = (
@@ -130,7 +145,7 @@ def _demo_setup(
     if anchors is not None or integrator is not None:
         raise MilestoningError("--anchors and --integrator apply only to mueller")
     if model == "deca-alanine":
-        return deca_alanine.deca_alanine(**chosen)
+        return deca_alanine.deca_alanine(ends=given["ends"] or _deca_ends(output), **chosen)
     return alanine_dipeptide.alanine_dipeptide(**chosen)
 
 
@@ -140,18 +155,16 @@ def _demo_setup(
 @click.option("--anchors", metavar="N|FILE", help="For mueller. Default: 24.")
 @click.option("--integrator", type=click.Choice(["baoab", "euler"], False), help="For mueller.")
 @click.option(
+    "--ends",
+    type=click.Choice(["methyl", "carbonyl"], False),
+    help="For deca-alanine: whose distance is the CV. Default: methyl, or the file's own.",
+)
+@click.option(
     "-o", "--output", metavar="FILE", help="Ends in .nc or .db. Default: from the options."
 )
 @RUN_OPTIONS
 @with_clear_errors
-def demo(
-    model: str,
-    friction: float | None,
-    anchors: str | None,
-    integrator: str | None,
-    output: str | None,
-    **given: Any,
-) -> None:
+def demo(model: str, output: str | None, **given: Any) -> None:
     """Run a ready-made study, print its MFPT, and leave a plot beside the output.
 
     The same command on an existing file continues it.
@@ -159,28 +172,26 @@ def demo(
     from ..study.methods import OnePass
     from ..views.export import check_replaceable
 
-    if output is None:
-        chosen = {
-            "friction": friction,
-            "anchors": anchors and Path(anchors).stem,
-            "seed": given["seed"],
-        }
-        parts = [
-            f"{key}{value:g}" if key == "friction" else f"{key}{value}"
-            for key, value in chosen.items()
-            if value is not None
-        ]
-        output = "-".join([model, given["method"], *parts, *filter(None, [integrator])]) + ".nc"
+    friction, anchors, seed = (given[key] for key in ("friction", "anchors", "seed"))
+    parts = [
+        model, given["method"], friction is not None and f"friction{friction:g}",
+        anchors and f"anchors{Path(anchors).stem}", seed is not None and f"seed{seed}",
+        given["integrator"], given["ends"] == "carbonyl" and "carbonyl",
+    ]  # fmt: skip
+    output = output or "-".join(filter(None, parts)) + ".nc"
     if given["plot"] is None and Path(output).suffix:
         try:
             given["plot"] = str(check_replaceable(Path(output).with_suffix(".png")))
         except MilestoningError as error:
             if Path(output).parent.is_dir():
                 click.echo(f"Warning: no plot will be written, since {error}", err=True)
+    method, setup = _method(given), _demo_setup(model, output, given)
     has_goal = any(given[goal] is not None for goal in ("samples", "budget", "precision"))
-    if model == "alanine-dipeptide" and isinstance(_method(given), OnePass) and not has_goal:
-        given["budget"] = ALANINE_BUDGET  # its faces differ too much in cost for even sampling
-    _simulate(_demo_setup(model, friction, anchors, integrator), output, DEMOS[model], given)
+    # Alanine's faces differ too much in cost for even sampling.
+    is_uneven = model == "alanine-dipeptide" and isinstance(method, OnePass)
+    if not has_goal and (method.prefers_roaming or is_uneven):
+        given["budget"] = BUDGETS.get(model)
+    _simulate(setup, output, DEMOS[model], given)
 
 
 @click.command(short_help="Run the study in an OPS setup file.")

@@ -24,6 +24,10 @@ class Walk(NamedTuple):
     arrivals: np.ndarray
 
 
+class NotCompilableError(Exception):
+    """Says why a compiled back end cannot run a study."""
+
+
 def not_finite(where: str) -> MilestoningError:
     return MilestoningError(
         f"the dynamics gave NaN or infinite values {where}: check the time step, the potential "

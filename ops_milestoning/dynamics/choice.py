@@ -6,11 +6,12 @@ from ..errors import MilestoningError
 from ..geometry.milestones import Milestones
 from ..geometry.units import thermal_energy
 from ..hints import Engine, Number, Snapshot
-from .backend import Backend
+from .backend import Backend, NotCompilableError
+from .compiled_molecules.backend import CompiledMoleculeBackend
+from .compiled_molecules.model import check_supported
 from .engine_backend import EngineBackend
 from .molecular.backend import OpenMMBackend
 from .toy.backend import CompiledBackend
-from .toy.model import NotCompilableError
 
 
 def choose_backend(
@@ -26,7 +27,14 @@ def choose_backend(
     kt = None if temperature is None else thermal_energy(temperature)
     backend: Backend
     if type(engine) is paths.engines.openmm.Engine:
-        backend = OpenMMBackend(milestones, engine, template, kt, stride, platform, fast)
+        try:
+            if chosen := platform or engine.platform or ("" if fast else "fast=False"):
+                raise NotCompilableError(f"{chosen} was asked for")
+            check_supported(engine.system, engine.integrator)
+            backend = CompiledMoleculeBackend(milestones, engine, template, kt, stride)
+        except NotCompilableError as reason:
+            backend = OpenMMBackend(milestones, engine, template, kt, stride, platform, fast)
+            backend.description += f"; not compiled, as {reason}" * fast
     elif stride is not None or platform is not None:
         raise MilestoningError(
             "stride and platform apply to the OpenMM engine; other engines are checked once "

@@ -76,7 +76,10 @@ class PassageForecast:
         if share_that_avoids(chain, (needs > 0) & ~is_end) < 0.005:
             needs = needs * ~is_end
         if tell_sides and needs.any():
-            back, population = np.nan_to_num(chain.committor[:, 0]), chain.population[:, 0]
+            back, population = (
+                np.nan_to_num(chain.committor[:, 0]).clip(0, 1),
+                chain.population[:, 0],
+            )
             sides = np.nan_to_num(ratio(population, population @ (1 - back))) * usable * ~is_end
             sides = sides * np.sqrt(back * (1 - back)) + 0.1 * np.minimum(sides, 1)
             needs = np.hypot(needs / np.sqrt(needs.sum() * (needs @ self.chances)), sides)

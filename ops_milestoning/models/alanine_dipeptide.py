@@ -33,5 +33,5 @@ def alanine_dipeptide(friction: float = 5.0) -> Setup:
         [DihedralCV("phi", PHI), DihedralCV("psi", PSI)], ANCHORS * unit.degree
     )
     network = MilestoningNetwork(milestones, "0_1", "5_6")
-    starts = StartSampling(spacing=200)
+    starts = StartSampling(spacing=200, keep_isomers=True)
     return openmm_setup(network, model.topology, model.system, integrator, model.positions, starts)

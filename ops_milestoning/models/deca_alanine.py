@@ -1,30 +1,38 @@
 """Deca-alanine unfolding in vacuum, after Wang, Wang, Liu and Elber (2023)."""
 
+import functools
 from importlib.resources import files
 
 import numpy as np
 import openmm
 from openmm import app, unit
 
+from ..errors import MilestoningError
 from ..geometry.milestones import LevelMilestones
 from ..geometry.molecular_cvs import DistanceCV
 from ..moves.network import MilestoningNetwork
 from ..starts.settings import StartSampling
 from .setup import Setup, openmm_setup
 
-# The paper does not name its two carbons; these are the carbonyl carbons at the two ends.
-END_CARBONS = (1, 104)
+# The paper does not name its two carbons. The caps' methyl carbons give its figure.
+ENDS = {"methyl": (0, 108), "carbonyl": (1, 104)}
 
 
 def _structure(name: str = "ala10") -> app.PDBFile:
     return app.PDBFile(str(files(__package__) / f"data/{name}.pdb"))
 
 
+@functools.cache
+def _charmm_xml() -> str:
+    """Reading the force field takes seconds."""
+    field, topology = app.ForceField("charmm36.xml"), _structure().topology
+    system = field.createSystem(topology, nonbondedMethod=app.NoCutoff, constraints=None)
+    return openmm.XmlSerializer.serialize(system)
+
+
 def charmm_system() -> openmm.System:
     """The system exactly as OpenMM's CHARMM36 builds it."""
-    return app.ForceField("charmm36.xml").createSystem(
-        _structure().topology, nonbondedMethod=app.NoCutoff, constraints=None
-    )
+    return openmm.XmlSerializer.deserialize(_charmm_xml())
 
 
 def _only(system: openmm.System, kind: type) -> openmm.Force:
@@ -82,18 +90,22 @@ def lean_system() -> openmm.System:
     return system
 
 
-def deca_alanine(friction: float = 1.0, helix: bool = False) -> Setup:
+def deca_alanine(friction: float = 1.0, helix: bool | None = None, ends: str = "methyl") -> Setup:
     """CHARMM36 at 600 K and 1 fs, with 22 milestones from 13 to 34 angstrom.
 
-    The start is a melted chain: under the restraints the ``helix`` outlasts the start sampling.
+    The methyl study starts from the ``helix`` and stays all-trans. The carbonyl one starts from a
+    melted chain, which its restrained walkers need.
     """
-    structure = _structure("ala10" if helix else "ala10_melted")
+    if ends not in ENDS:
+        raise MilestoningError(f"the ends are 'methyl' or 'carbonyl', not {ends!r}")
+    is_methyl = ends == "methyl"
+    structure = _structure("ala10" if (is_methyl if helix is None else helix) else "ala10_melted")
     integrator = openmm.LangevinMiddleIntegrator(600, friction, 1 * unit.femtosecond)
-    distance = DistanceCV("end to end", END_CARBONS)
+    distance = DistanceCV("end to end", ENDS[ends])
     milestones = LevelMilestones(distance, np.arange(13, 35) * unit.angstrom)
     network = MilestoningNetwork(milestones, reactant="0_1", product="21_22")
     stiffness = 12 * unit.kilocalorie_per_mole / unit.angstrom**2
-    starts = StartSampling(force_constant=stiffness, spacing=2000)
+    starts = StartSampling(force_constant=stiffness, spacing=2000, keep_isomers=is_methyl)
     return openmm_setup(
         network, structure.topology, lean_system(), integrator, structure.positions, starts
     )

@@ -64,7 +64,7 @@ class RunningOnMover(MilestoneMover):
                     self.passage_ensemble,
                 )
                 whole = self._passage(backend, ends[rows], [*legs, *frames])
-                passages = filter(ensemble, (whole, whole.reversed))
+                passages = [path for path in (whole, whole.reversed) if ensemble(path)]
                 trials += [paths.Sample(_REPLICA, path, ensemble, mover=self) for path in passages]
         return trials, details
 
@@ -72,7 +72,7 @@ class RunningOnMover(MilestoneMover):
 class LPTPassageMover(RunningOnMover, LPTMover):
     """`LPTMover`, whose two legs then run on until each reaches the reactant or the product.
 
-    A path that joins the two is also a sample of a `PassageEnsemble`. The details hold its ``ends``.
+    A path that joins the two is also a sample of a `PassageEnsemble`.
     """
 
 

@@ -5,13 +5,14 @@ import numpy as np
 from ..dynamics.leg import bias_all
 from ..geometry.cells import Cells
 from ..kinetics.choosing import systematic
+from ..kinetics.labels import Face
 from ..kinetics.legs import Restraint
 from ..study.archive import Archive
 from ..study.records import Roam
 
 _WALKER, _WEIGHT, _CELL, _VALUES = 0, 1, 2, slice(3, None)
-# Frames near a milestone stand in for a restrained walker if this many independent ones are there.
-_FEWEST_FRAMES, _FEWEST_WALKERS = 12, 3
+# Frames stand in for a restrained walker if each is used at most 8 times, or if there are 50.
+_MOST_USES, _PLENTY = 8, 50
 
 
 def _effective(weights: np.ndarray) -> float:
@@ -39,10 +40,12 @@ class FramePool:
         weights[rows] *= window
         return weights
 
-    def covers(self, home: Restraint) -> bool:
-        weights = self.near(home)
-        walkers = np.bincount(self._table[:, _WALKER].astype(int), weights)
-        return _effective(weights) >= _FEWEST_FRAMES and _effective(walkers) >= _FEWEST_WALKERS
+    def any_in(self, face: Face) -> bool:
+        return bool(np.isin(self._table[:, _CELL], face).any())
+
+    @staticmethod
+    def suffice(weights: np.ndarray, count: int) -> bool:
+        return _effective(weights) >= np.clip(count / _MOST_USES, 1.5, _PLENTY)
 
     def choose(self, weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
         """Rows of batch, row and walker, in random order."""

@@ -82,7 +82,7 @@ class Goal:
     def next_plan(self, planner: Planner) -> Stage | None:
         if not isinstance(self.method.first_pass, OnePass):
             return plan_walks(planner, self.samples, self.budget)
-        if stage := planner.preparation() or self._roaming(planner):
+        if stage := self._roaming(planner) or planner.preparation():
             return stage
         if isinstance(self.method, OnePass) and (self.budget or self.precision):
             return plan_adaptive(planner, self.samples, self.budget, self.precision, self.counts)

@@ -20,7 +20,7 @@ class _Group:
     def __init__(self, job: Job, task: Stretch, inputs: Arrays) -> None:
         assert isinstance(job.method, LongTrajectories)
         self.job, self.task, self.is_cyclic = job, task, job.method.is_cyclic
-        self.sampler = job.samplers.get()
+        self.sampler = job.sampler()
         self.source = resume_walker(job, task, inputs, self.sampler)
         self.start_cost = job.backend.force_evaluations
         self.started, self.passages = task.started, task.passages

@@ -86,7 +86,7 @@ class PassagePlanner:
         back = np.bincount(cell, self.model.space.product[end] & (end >= 0), size)
         back = (back + 2 * roamed.side) / (np.bincount(cell, minlength=size) + 2)
         population = roamed.population.sum(axis=0)
-        needs = population / (population @ (1 - back)) * np.sqrt(back * (1 - back))
+        needs = population / (population @ (1 - back)) * np.sqrt(np.abs(back * (1 - back)))
         # The model may be sure and wrong, so every populated cell gets some.
         needs += 0.05 * np.minimum(population / (population @ (1 - back)), 1)
         has_frames = [self.planner.pool.inside(cell).any() for cell in range(size)]

@@ -40,6 +40,7 @@ from .frame_pool import FramePool
 T = TypeVar("T", bound=Task)
 # Stands for the walker of a batch whose start points come from all the roaming ones.
 _POOL = 9999
+_FEW_SAMPLES = 50
 
 
 class Stage(NamedTuple):
@@ -126,13 +127,19 @@ class Planner:
         return replace(task, restraint=self.starts.restraint(self.backend, task.face))
 
     def continuing(self, task: T, last: Task | None) -> T:
-        """A walker goes on from its last batch, or begins on its milestone's seed or a hit."""
+        """A walker goes on from its last batch, or begins on a seed, a hit or a roaming frame."""
         task = self.restrained(task)
         if last is not None:
             return replace(task, source=last.key, arrays=(CARRIED, *task.arrays))
         task = replace(task, fresh=True, equilibration=self.starts.equilibration)
         if (seed := f"seed/{label_of(task.face)}") in self.archive.records:
             return replace(task, source=seed, arrays=(CARRIED,))
+        if not (self._hits[task.face] or self._behind[task.face]):
+            weights = self.pool.inside(task.face[0]) + self.pool.inside(task.face[1])
+            ((batch, row, _),) = self.pool.choose(weights, 1, self.rng).tolist()
+            return replace(
+                task, source=self.pool.keys[batch], arrays=("frames",), rows=(row, row + 1)
+            )
         hits = self._hits[task.face] or self._behind[task.face]
         key, row = hits[task.walker % len(hits)]
         array = "hits" if self._hits[task.face] else "behind"
@@ -184,19 +191,19 @@ class Planner:
             return
         face, kind = template.face, template.kind
         template = replace(self.restrained(template), may_be_rigid=not self.archive.header.roams)
-        weights = (
-            self.pool.near(template.restraint) if self.pool.covers(template.restraint) else None
-        )
-        walkers = (
-            enumerate(shares(count, self.starts.chains)) if weights is None else [(_POOL, count)]
-        )
+        weights = self.pool.near(template.restraint)
+        from_roaming, walkers = self.pool.suffice(weights, count), [(_POOL, count)]
+        if not from_roaming:
+            # Beside roaming walkers a few samples are not worth equilibrating several.
+            most = math.ceil(count / _FEW_SAMPLES) if self.pool.keys else self.starts.chains
+            walkers = list(enumerate(shares(count, min(most, self.starts.chains))))
         for walker, share in walkers:
             for start, stop in spans(share, self.backend.batch_samples):
                 last = self._last.get((kind, face, walker))
                 index = 0 if last is None else last.index + 1
                 key = f"{kind}/{label_of(face)}/{walker:04}/{index:06}"
                 task = replace(template, key=key, walker=walker, index=index, size=stop - start)
-                if weights is None:
+                if not from_roaming:
                     task = self.continuing(
                         task, last or self._last.get((DrawnShots.kind, face, walker))
                     )
@@ -232,7 +239,10 @@ class Planner:
         return Stage(plan) if tasks else None
 
     def preparation(self) -> Stage | None:
-        return self.seeding(self.backbone) or self.umbrellas()
+        """A milestone that roaming walkers have reached needs no steering."""
+        return (
+            self.seeding([f for f in self.backbone if not self.pool.any_in(f)]) or self.umbrellas()
+        )
 
     def up_to(self, samples: int) -> Stage | None:
         """Bring every known milestone to this many usable samples."""

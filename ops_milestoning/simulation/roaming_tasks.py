@@ -9,12 +9,13 @@ from ..geometry.sides import BETWEEN
 from ..kinetics.choosing import chances, systematic
 from ..starts.bias import Bias, flat_bias
 from ..starts.roaming import Journey, sum_windows
+from ..starts.sampling import ISOMER_TRIES
 from ..study.archive import Arrays, Entry
 from ..study.records import CARRIED, Roam
 from .tasks import Job, finished
 
 # A stretch that ends as another isomer is run again; this many frames make one.
-_ISOMER_FRAMES, _ISOMER_TRIES = 20, 50
+_ISOMER_FRAMES = 20
 _FOR_CELLS = 0.25  # of the stored frames; the others lie near milestones
 
 
@@ -26,7 +27,7 @@ def _journey(job: Job, states: np.ndarray, tuning: np.ndarray, bias: Bias, frame
     parts: list[Journey] = []
     for done in range(0, frames, _ISOMER_FRAMES):
         part = roamer.roam(states, tuning, bias, count := min(_ISOMER_FRAMES, frames - done))
-        for _ in range(_ISOMER_TRIES):
+        for _ in range(ISOMER_TRIES):
             if not (flipped := job.backend.is_flipped(part.states[:, -1], job.initial)).any():
                 break
             again = roamer.roam(job.backend.thermalise_all(states[flipped]), tuning, bias, count)

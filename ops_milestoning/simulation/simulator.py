@@ -15,6 +15,7 @@ import openpathsampling as paths
 from ..dynamics.backend import Backend
 from ..dynamics.checks import check_start
 from ..dynamics.choice import choose_backend
+from ..dynamics.compiled_molecules.backend import CompiledMoleculeBackend
 from ..dynamics.generators import generators_kept
 from ..errors import MilestoningError, check_count
 from ..geometry.sides import sides_of
@@ -82,7 +83,8 @@ class MilestoningSimulation(paths.PathSimulator):
     stride
         OpenMM only: steps between two looks at the cell.
     platform
-        OpenMM only: the platform's name, if not the engine's own or the fastest.
+        OpenMM only: the platform's name. By default small molecules without a box run on our
+        compiled back end, and others on the engine's own platform or the fastest.
     fast
         False forces the frame-by-frame path, for comparison.
     progress
@@ -248,7 +250,6 @@ class MilestoningSimulation(paths.PathSimulator):
             restraint=digest([[round(r.width, 12), r.offset] for r in restraints]),
             sampling=(starts.spacing, starts.equilibration, starts.chains),
             umbrellas=tuple((u.label, len(u.snapshots)) for u in starts.umbrellas),
-            keeps_isomers=starts.keep_isomers or None,
         )  # fmt: skip
         values = tuple(backend.values(state[None])[0].tolist())
         backbone = tuple(milestones.backbone([cell], ends))
@@ -328,7 +329,8 @@ class MilestoningSimulation(paths.PathSimulator):
         initial = self._backend.state_of(self.snapshot)
         ends = tuple(self.network.end_faces)
         shared = (self.method.first_pass, starts, self.seed, self.max_frames, initial, ends)
-        platform = getattr(self._backend, "platform", None)
+        is_compiled = isinstance(self._backend, CompiledMoleculeBackend)
+        platform = None if is_compiled else getattr(self._backend, "platform", None)
         count = self.workers or (loky.cpu_count() if platform in (None, "CPU", "Reference") else 1)
         if self.executor is None and count == 1:
             return nullcontext(workers.in_process(Job(self._samplers, *shared)))

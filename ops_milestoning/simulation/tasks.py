@@ -49,6 +49,11 @@ class Job(NamedTuple):
     def backend(self) -> Backend:
         return self.samplers.backend
 
+    def sampler(self, rigid: bool = False) -> Sampler:
+        sampler = self.samplers.get(rigid)
+        sampler.isomer = self.initial if self.starts.keep_isomers else None
+        return sampler
+
     def begin(self, key: str) -> None:
         words = np.frombuffer(hashlib.sha256(key.encode()).digest(), "<u4")
         self.backend.reseed(np.random.SeedSequence(self.seed, spawn_key=words.tolist()))
@@ -75,7 +80,7 @@ def resume_walker(job: Job, task: Task, inputs: Arrays, sampler: Sampler) -> Wal
 
 
 def seed_milestone(job: Job, task: Seed, inputs: Arrays) -> Entry:
-    walker = resume_walker(job, task, inputs, job.samplers.get())
+    walker = resume_walker(job, task, inputs, job.sampler())
     return finished(job, replace(task, start_cost=job.backend.force_evaluations), carried(walker))
 
 
@@ -106,9 +111,7 @@ class _Source:
         if task.from_roaming:
             self._pool = Pool(job.backend, inputs["frames"], inputs["parents"])
             return
-        self._sampler = job.samplers.get(
-            task.may_be_rigid and job.method.one_pass.wants_rigid_starts
-        )
+        self._sampler = job.sampler(task.may_be_rigid and job.method.one_pass.wants_rigid_starts)
         self._walker = resume_walker(job, task, inputs, self._sampler)
         self._spacing = self._sampler.spacing(job.starts.spacing, task.effort)
 

@@ -3,12 +3,15 @@
 from functools import cached_property
 
 from ..dynamics.backend import Backend
+from ..dynamics.compiled_molecules.backend import CompiledMoleculeBackend
 from ..dynamics.engine_backend import EngineBackend
 from ..dynamics.molecular.backend import OpenMMBackend
 from ..dynamics.toy.backend import CompiledBackend
+from .compiled_molecules import LaneSampler, LanesRoamer
 from .metropolis import MetropolisSampler, PlaneSampler
 from .restrained import RestrainedSampler, RigidDistanceSampler, can_constrain
 from .roaming import Roamer
+from .roaming_openmm import OpenMMRoamer
 from .roaming_toys import MetropolisRoamer
 from .sampling import Sampler
 from .stretches import StretchSampler
@@ -27,7 +30,11 @@ class Samplers:
         if isinstance(backend, CompiledBackend):
             return PlaneSampler if rigid else MetropolisSampler
         if isinstance(backend, OpenMMBackend) and backend.has_forces:
-            return RigidDistanceSampler if rigid and can_constrain(backend) else RestrainedSampler
+            if rigid and can_constrain(backend):
+                return RigidDistanceSampler
+            return (
+                LaneSampler if isinstance(backend, CompiledMoleculeBackend) else RestrainedSampler
+            )
         is_toy = isinstance(backend, EngineBackend) and backend.is_stock_toy
         return SurfaceSampler if rigid and is_toy else StretchSampler
 
@@ -42,4 +49,8 @@ class Samplers:
         """None if the back end cannot add a force on the CVs."""
         if isinstance(self.backend, CompiledBackend):
             return MetropolisRoamer(self.backend)
+        if isinstance(self.backend, CompiledMoleculeBackend):
+            return LanesRoamer(self.backend)
+        if isinstance(self.backend, OpenMMBackend) and self.backend.has_forces:
+            return OpenMMRoamer(self.backend)
         return None

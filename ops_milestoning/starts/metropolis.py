@@ -9,7 +9,7 @@ from ..dynamics.backend import not_finite
 from ..dynamics.leg import restraint_energy
 from ..dynamics.toy.backend import CompiledBackend
 from ..dynamics.toy.model import ToyModel
-from ..dynamics.toy.vector_math import exp
+from ..dynamics.vector_math import exp
 from ..errors import MilestoningError
 from ..geometry.cells import Cells, gap, overshoot
 from ..kinetics.labels import label_of

@@ -1,5 +1,7 @@
 """Start points from restrained or constrained Langevin dynamics in OpenMM."""
 
+from collections.abc import Iterable
+
 import numpy as np
 import openmm
 
@@ -13,9 +15,39 @@ from ..geometry.units import thermal_energy
 from ..kinetics.legs import Restraint, StartPoints
 from .sampling import Sampler, Walker, rigid_points
 
-_FRICTION = 1.0  # 1/ps; velocities are also drawn afresh for every point
+FRICTION = 1.0  # 1/ps; velocities are also drawn afresh for every point
 _CONSTRAINT_STEP = 0.01  # nm; a longer jump can blow the system up
 _NUDGE = 2e-6  # nm; more than single precision can blur
+
+
+class PushedDynamics:
+    """Contexts in which a force of ours acts on the CVs."""
+
+    def __init__(self, backend: OpenMMBackend) -> None:
+        self.backend, self.groups = backend, backend.physical_groups | 1 << backend.free_groups[0]
+
+    def system_with(self, energy: str, parameters: Iterable[str]) -> openmm.System:
+        """``energy`` is in kT, and in the scaled CVs."""
+        backend, system = self.backend, copy_of(self.backend.engine.system)
+        scales = backend.milestones.partition.scales.tolist()
+        total, *definitions = energy.split(";")
+        definitions += [f"ms_s{axis} = ms_cv{axis}/{scale!r}" for axis, scale in enumerate(scales)]
+        force = openmm.CustomCVForce(";".join([f"{backend.kt!r}*({total})", *definitions]))
+        for axis, cv in enumerate(backend.milestones.cvs):
+            force.addCollectiveVariable(f"ms_cv{axis}", cv.force(system))
+        for name in parameters:
+            force.addGlobalParameter(name, 0)
+        force.setForceGroup(backend.free_groups[0])
+        system.addForce(force)
+        return system
+
+    def context(self, system: openmm.System, role: int) -> StateContext:
+        backend = self.backend
+        kelvin = (backend.kt or 0) / thermal_energy(1 * openmm.unit.kelvin)
+        integrator = openmm.LangevinMiddleIntegrator(kelvin, FRICTION, backend.dt)
+        integrator.setConstraintTolerance(backend.engine.integrator.getConstraintTolerance())
+        integrator.setIntegrationForceGroups(self.groups)
+        return backend.new_context(system, integrator, role)
 
 
 class RestrainedSampler(Sampler):
@@ -26,39 +58,26 @@ class RestrainedSampler(Sampler):
 
     def __init__(self, backend: OpenMMBackend) -> None:
         super().__init__(backend)
-        cells, system = backend.cells, copy_of(backend.engine.system)
-        scales = backend.milestones.partition.scales.tolist()
+        self._pushed, cells = PushedDynamics(backend), backend.cells
         energy = f"{expressions.restraint_energy(cells)} + {expressions.wall_energy(cells)}"
-        total, *definitions = energy.split(";")
-        definitions += [f"ms_s{axis} = ms_cv{axis}/{scale!r}" for axis, scale in enumerate(scales)]
-        force = openmm.CustomCVForce(";".join([f"{backend.kt!r}*({total})", *definitions]))
-        for axis, cv in enumerate(backend.milestones.cvs):
-            force.addCollectiveVariable(f"ms_cv{axis}", cv.force(system))
-        for name in expressions.restraint_variables(cells, Restraint(0, 1, 1.0)):
-            force.addGlobalParameter(name, 0)
-        force.setForceGroup(backend.free_groups[0])
-        system.addForce(force)
-        self._groups = backend.physical_groups | 1 << backend.free_groups[0]
-        self._restrained = self._context(system, role=1)
-
-    def _context(self, system: openmm.System, role: int) -> StateContext:
-        backend = self.backend
-        kelvin = (backend.kt or 0) / thermal_energy(1 * openmm.unit.kelvin)
-        integrator = openmm.LangevinMiddleIntegrator(kelvin, _FRICTION, backend.dt)
-        integrator.setConstraintTolerance(backend.engine.integrator.getConstraintTolerance())
-        integrator.setIntegrationForceGroups(self._groups)
-        return backend.new_context(system, integrator, role)
+        names = expressions.restraint_variables(cells, Restraint(0, 1, 1.0))
+        self._restrained = self._pushed.context(self._pushed.system_with(energy, names), role=1)
 
     def _move(self, context: StateContext, state: np.ndarray, steps: int) -> np.ndarray:
+        return self.unflipped(lambda: self._try(context, state, steps))
+
+    def _try(self, context: StateContext, state: np.ndarray, steps: int) -> np.ndarray:
         """Run from fresh velocities; the state that comes back has on-step ones."""
         backend, state = self.backend, state.copy()
         kick = 0.5 * backend.dt * backend.inverse_masses
         context.load(state)
         context.context.applyConstraints(1e-8)
-        context.context.setVelocities(backend.maxwell() - kick * context.forces(self._groups))
+        context.context.setVelocities(
+            backend.maxwell() - kick * context.forces(self._pushed.groups)
+        )
         context.step(steps)
         state = backend.checked(context.state())
-        split_state(state, context.atoms)[1][:] += kick * context.forces(self._groups)
+        split_state(state, context.atoms)[1][:] += kick * context.forces(self._pushed.groups)
         backend.force_evaluations += steps + 2
         return state
 
@@ -101,7 +120,7 @@ class RigidDistanceSampler(RestrainedSampler):
         self._atoms = list(backend.milestones.cvs[0].atoms)
         system = copy_of(backend.engine.system)
         self._constraint = system.addConstraint(*self._atoms, 1.0)
-        self._constrained = self._context(system, role=2)
+        self._constrained = self._pushed.context(system, role=2)
 
     def _set_length(self, length: float) -> None:
         self._constrained.system.setConstraintParameters(self._constraint, *self._atoms, length)

@@ -8,7 +8,7 @@ from ..compiling import compiled, inlined
 from ..dynamics.backend import not_finite
 from ..dynamics.toy.backend import CompiledBackend
 from ..dynamics.toy.model import ToyModel
-from ..dynamics.toy.vector_math import exp
+from ..dynamics.vector_math import exp
 from ..geometry.cells import wrap
 from .bias import Bias
 from .metropolis import energy_of, fill_values

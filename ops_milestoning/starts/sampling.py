@@ -1,6 +1,7 @@
 """Start points: walkers held on a milestone, whatever moves them."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from ..geometry.cells import gap, locate_all, overshoot
 from ..kinetics.labels import label_of
 from ..kinetics.legs import BIAS, METRIC, SPEED, START_COLUMNS, Restraint, StartPoints
 
-_STEERING_TRIES = 200
+_STEERING_TRIES, ISOMER_TRIES = 200, 50
 
 
 class Walker(NamedTuple):
@@ -26,6 +27,8 @@ class Sampler(ABC):
     """Draws from the Boltzmann distribution under a milestone's restraint."""
 
     default_spacing: int = 16
+    # The state whose isomer the walkers keep, if they do.
+    isomer: np.ndarray | None = None
 
     def __init__(self, backend: Backend) -> None:
         self.backend = backend
@@ -33,6 +36,14 @@ class Sampler(ABC):
     def spacing(self, chosen: int | None, effort: float = 1.0) -> int:
         """The user's spacing or else our own, scaled by adaptive sampling's ``effort``."""
         return max(1, round((chosen or self.default_spacing) * effort))
+
+    def unflipped(self, move: Callable[[], np.ndarray]) -> np.ndarray:
+        """Repeat a move until it ends as the right isomer. One that will not is warned of later."""
+        for _ in range(ISOMER_TRIES):
+            state = move()
+            if self.isomer is None or not self.backend.is_flipped(state[None], self.isomer)[0]:
+                break
+        return state
 
     @abstractmethod
     def run(

@@ -45,7 +45,6 @@ class Run:
     restraint: str | None = None
     sampling: tuple[int | None, ...] = field(default=(), metadata=stored_as("start sampling"))
     umbrellas: tuple[tuple[str, int], ...] = ()
-    keeps_isomers: bool | None = field(default=None, metadata=stored_as("keep isomers"))
 
 
 @dataclass(frozen=True, kw_only=True)

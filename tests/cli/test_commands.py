@@ -32,6 +32,8 @@ def test_every_method_runs_and_is_read_with_no_further_flags(method, monkeypatch
     assert ran == cli_json("analyze", "run.db")
     assert ran["estimator"].startswith(NAMES[method])
     assert ran["mfpt_interval"][0] < ran["mfpt"] < ran["mfpt_interval"][1]
+    assert (ran["round_trips"] is not None) == (method == "lpt")
+    assert (ran["counted"] is not None) == (method in ("lpt", "bi"))
     row = ran["milestones"]["3_4"]
     assert {"samples", "lifetime", "next", "committor", "share_from_reactant"} <= row.keys()
     assert sum(row["next"].values()) == pytest.approx(1)
@@ -46,6 +48,7 @@ def test_the_demo_prints_the_published_estimators_and_leaves_a_plot():
     assert "compiled" in done.stderr
     assert Path("run.png").read_bytes().startswith(b"\x89PNG")
     assert "0 planned and not yet done" in cli("status", "run.nc").stdout
+    assert "times the two-step estimate" in done.stdout
     published = cli_json("analyze", "run.nc", "--as-published")
     assert published["mfpt"] == ms.analyze("run.nc").comparisons["LPT-M as published"].value
 
@@ -59,6 +62,8 @@ def test_the_demo_prints_the_published_estimators_and_leaves_a_plot():
         (["--anchors", "missing.txt"], "no file missing.txt"),
         (["--anchors", "twice.txt"], "0 and 2 are duplicates"),
         (["--iterations", 2], "only to ExM"),
+        (["--ends", "methyl"], "only to deca-alanine"),
+        (["--starts", "roaming", "--method", "long-c"], "no roaming"),
         (["--budget", -5], "positive"),
         (["-o", "run.txt"], ".nc or .db"),
         (["-o", "nowhere/run.nc"], "does not exist"),
@@ -82,6 +87,15 @@ def test_a_setup_file_runs_from_both_command_lines():
     command = [Path(sys.executable).with_name("openpathsampling"), "milestoning-run", *options]
     subprocess.run([*command, "-o", "theirs.nc"], check=True, capture_output=True)
     assert ms.analyze("theirs.nc").mfpt == ms.analyze("ours.db").mfpt
+
+
+def test_counting_and_roaming_can_be_turned_off():
+    ran = cli_json(
+        *QUICK, "--samples", 200, "--no-counting", "--starts", "restrained", "-o", "a.db"
+    )
+    assert (ran["counted"], ran["round_trips"]) == (None, None)
+    assert "unchecked" in " ".join(ran["warnings"])
+    assert "begun with restrained" in refusal(*QUICK, "--starts", "roaming", "-o", "a.db")
 
 
 def test_help_loads_nothing_heavy():

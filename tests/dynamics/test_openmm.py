@@ -5,7 +5,7 @@ import openpathsampling as paths
 import pytest
 from molecules import DIMER_LEVELS, dimer, dipeptide, langevin, phi_setup, splitting
 from openmm import unit
-from systems import assert_agrees, simulate
+from systems import assert_agrees, assert_same_mfpt, simulate
 
 import ops_milestoning as ms
 from ops_milestoning.dynamics.choice import choose_backend
@@ -18,6 +18,7 @@ KELVIN = 500 * unit.kelvin
 
 
 def backend_of(setup, seed=1, **options):
+    options.setdefault("platform", "Reference")
     backend = choose_backend(setup.network.milestones, setup.engine, setup.snapshot, **options)
     backend.reseed(np.random.SeedSequence(seed))
     return backend
@@ -137,43 +138,49 @@ def dimer_truth():
     return np.mean(times), np.std(times) / np.mean(times) / np.sqrt(count)
 
 
-@pytest.mark.parametrize("method", [ms.LPT(), ms.BI(shots=2)], ids=["restraint", "constraint"])
-def test_a_dimer_agrees_with_brute_force(method, dimer_truth):
-    result = ms.analyze(simulate(dimer(), method, 350))
+@pytest.mark.parametrize("platform", [None, "Reference"], ids=["compiled", "OpenMM"])
+@pytest.mark.parametrize("method", [ms.LPT(), ms.BI(shots=2), ms.LongR()], ids=repr)
+def test_a_dimer_agrees_with_brute_force(method, platform, dimer_truth):
+    simulation = simulate(dimer(), method, 250, platform=platform)
+    result = ms.analyze(simulation)
+    assert simulation.backend.startswith("OpenMM" if platform else "compiled")
     assert result.mfpt_quantity.unit == unit.picosecond
-    assert_agrees(result, *dimer_truth, precise_to=0.12)
+    assert (result.counted is None) == isinstance(method, ms.LongR)
+    assert bool(result.round_trips) == isinstance(method, ms.LPT)
+    assert_agrees(result, *dimer_truth)
 
 
 @pytest.mark.parametrize(
-    "method",
-    [
-        ms.CM(),
-        ms.BI(2),
-        ms.ExM(),
-        ms.LocalIteration(),
-        ms.LocalIteration(ms.BI(2)),
-        ms.LongC(),
-        ms.LongR(),
-    ],
-    ids=repr,
+    "method", [ms.CM(), ms.ExM(), ms.LocalIteration(ms.BI(2)), ms.LongC()], ids=repr
 )
-def test_every_method_runs_on_a_molecule(method):
+def test_the_other_methods_agree_between_openmm_and_the_compiled_back_end(method):
     goal = {"iterations": 1} if isinstance(method, ms.LocalIteration) else {}
-    result = ms.analyze(simulate(phi_setup(), method, 12, goal=goal))
-    # 40 degrees within a basin take longer than a vibration and less than a barrier crossing.
-    assert result.time_unit == "ps"
-    assert 0.03 < result.mfpt < 30
+    samples = 100 if isinstance(method, ms.LongC) else 250
+    ours, theirs = (
+        ms.analyze(simulate(dimer(), method, samples, goal=goal, platform=platform))
+        for platform in (None, "Reference")
+    )
+    assert_same_mfpt(ours, theirs)
 
 
-def test_a_python_cv_takes_the_slower_path():
+def test_a_python_cv_takes_the_slower_path_to_the_same_legs():
     def phi(snapshot):
         frame = mdtraj.Trajectory(snapshot.xyz, None)
         return mdtraj.compute_dihedrals(frame, [[4, 6, 8, 14]])[0, 0]
 
-    setup = phi_setup(cv=paths.FunctionCV("mine", phi), spacing=2)
-    simulation = simulate(setup, samples=8, stride=5)
-    assert "'mine' has no OpenMM force" in simulation.backend
-    assert 0.03 < ms.analyze(simulation).mfpt < 30
+    setups = [phi_setup(langevin(0), cv) for cv in (None, paths.FunctionCV("mine", phi))]
+    ours, mine = (backend_of(setup, stride=5) for setup in setups)
+    assert "'mine' has no OpenMM force" in mine.description
+    states = np.array([warm_state(setups[0], ours) for _ in range(4)])
+    home = home_of(ours, states[0])
+    legs = [backend.run_legs(states, home, 60)[0] for backend in (ours, mine)]
+    np.testing.assert_allclose(*legs, rtol=1e-2, atol=1e-6)
+    assert legs[0][:, CROSSINGS].any()
+    starts = ms.StartSampling(spacing=2, equilibration=1, chains=1)
+    simulation = simulate(
+        setups[1], starts=starts, samples=3, stride=5, counting=False, max_frames=50
+    )
+    assert set(ms.analyze(simulation, partial=True).to_dataframe()["samples"]) == {3}
 
 
 def test_explicit_solvent_keeps_water_rigid():
@@ -184,8 +191,9 @@ def test_explicit_solvent_keeps_water_rigid():
         width=0.6,
         spacing=4,
         equilibration=0,
+        kind="restrained",
     )
-    simulation = simulate(setup, samples=2, max_frames=25, platform="CPU")
+    simulation = simulate(setup, samples=2, max_frames=25, counting=False, platform="CPU")
     assert "inside the integrator" in simulation.backend
     with simulation.open_archive() as archive:
         hits = np.concatenate([archive.array(b.key, "hits") for b in archive.of_kind(DrawnShots)])

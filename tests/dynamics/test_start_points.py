@@ -3,7 +3,7 @@ import openpathsampling as paths
 import pytest
 from openpathsampling.engines import toy
 from scipy import integrate
-from systems import OwnEngine, at, double_well, toy_engine, well_energy
+from systems import OwnEngine, assert_mean, at, double_well, toy_engine, well_energy
 
 import ops_milestoning as ms
 from ops_milestoning.dynamics.choice import choose_backend
@@ -11,14 +11,6 @@ from ops_milestoning.kinetics import weights
 from ops_milestoning.kinetics.legs import BACKWARD, METRIC, SHOTS, Restraint, Shots
 from ops_milestoning.starts.choice import Samplers
 from ops_milestoning.starts.sampling import Walker
-
-
-def assert_mean(values, expected, weight=None):
-    """Within four standard errors, taken from 20 blocks of the chain."""
-    weight = np.ones(len(values)) if weight is None else weight
-    mean = np.average(values, weights=weight)
-    parts = [part.sum() for part in np.array_split(weight * (values - mean) / weight.mean(), 20)]
-    assert abs(mean - expected) < 4 * np.sqrt(np.sum(np.square(parts)) * 20 / 19) / len(values)
 
 
 def drawn(milestones, engine, snapshot, home, count, spacing, rigid=False, **options):

@@ -8,9 +8,9 @@ from scipy import stats
 from systems import at, double_well, function_cv, simulate, toy_engine, well_surface
 
 import ops_milestoning as ms
+from ops_milestoning.dynamics import vector_math
 from ops_milestoning.dynamics.choice import choose_backend
-from ops_milestoning.dynamics.toy import vector_math
-from ops_milestoning.dynamics.toy.lanes import draw_noise
+from ops_milestoning.dynamics.vector_math import draw_noise
 from ops_milestoning.kinetics.legs import FRAMES, SKIPS, Restraint
 from ops_milestoning.models.mueller import mueller
 

@@ -1,11 +1,14 @@
 import numpy as np
+import pandas as pd
 import pytest
 from chains import birth_death, sampled_table, solved_mfpt
 from scipy import stats
-from systems import log_error
+from systems import SIGMAS, log_error
 
 import ops_milestoning as ms
 from ops_milestoning.kinetics.convergence import first_to_pool, has_settled, pool_drifts
+from ops_milestoning.kinetics.model import Model
+from ops_milestoning.kinetics.visits import Visits
 
 RUNS = 120
 
@@ -45,9 +48,50 @@ def test_intervals_cover_95_percent(draw):
 def test_repeating_every_sample_does_not_narrow_the_interval():
     table = sampled_table(birth_death(4, 0.3), 400, np.random.default_rng(0))
     once, repeated = (ms.analyze(table.loc[table.index.repeat(n)], "0_1", "3_4") for n in (1, 10))
-    # Were the copies taken as independent, the ratio would be 0.32.
-    assert log_error(repeated.mfpt_interval) > 0.7 * log_error(once.mfpt_interval)
+    # Were the copies taken as independent, the ratio would be 0.32. Each error has about 100 blocks.
+    ratio = log_error(repeated.mfpt_interval) / log_error(once.mfpt_interval)
+    assert abs(np.log(ratio)) < SIGMAS / np.sqrt(100)
     assert "correlation" in [finding.topic for finding in repeated.diagnostics]
+
+
+def test_the_width_is_that_of_the_closed_form():
+    """Over one step the MFPT is a mean of exponentials over a probability."""
+    rng, count, up, ratios = np.random.default_rng(0), 4000, 0.4, []
+    for _ in range(20):
+        table = pd.DataFrame({"start": "a", "end": np.where(rng.random(count) < up, "b", "a")})
+        result = ms.analyze(table.assign(lifetime=rng.exponential(size=count)), "a", "b")
+        ratios.append(log_error(result.mfpt_interval) / np.sqrt((1 + (1 - up) / up) / count))
+    student = stats.t.ppf(0.975, 63) / 1.96
+    assert abs(np.mean(ratios) - student) < SIGMAS * stats.sem(ratios) < 0.1
+
+
+@pytest.mark.parametrize("spread", [0, 0.3])
+def test_walkers_that_disagree_widen_the_interval(spread):
+    """Each of four walkers keeps its own forward probability, as with a slow variable."""
+    rng, walker, logs, errors, held = (
+        np.random.default_rng(0),
+        np.repeat(np.arange(4), 250),
+        [],
+        [],
+        0,
+    )
+    for _ in range(200):
+        up = (0.1 * rng.lognormal(-(spread**2) / 2, spread, 4))[walker]
+        visits = Visits.build(
+            ["0_1", "1_2", "2_3"], milestone=np.repeat([0, 1], 1000), walker=np.tile(walker, 2),
+            next=np.append(np.ones(1000, int), 2 * (rng.random(1000) < up)),
+            lifetime=rng.exponential(size=2000),
+        )  # fmt: skip
+        model = Model(visits, ["0_1"], ["2_3"], two_step=False)
+        _, low, high = model.evaluate(lambda chain: chain.mfpt)
+        logs, errors, held = (
+            [*logs, np.log(model.mfpt)],
+            [*errors, model.relative_error],
+            held + (low < 20 < high),
+        )
+    stated = np.sqrt(np.mean(np.square(errors)))
+    assert abs(np.log(np.std(logs) / stated)) < SIGMAS * np.sqrt((1 + 1 / 3) / (2 * 200))
+    assert held >= stats.binom.interval(0.998, 200, 0.95)[0]
 
 
 @pytest.mark.parametrize(

@@ -65,3 +65,10 @@ def test_stock_generate_stops_where_a_leg_does(ensemble):
             assert ensemble.recrossed(trajectory) == (leg[OUTCOME] == RECROSSED)
         outcomes.add(NETWORK.milestones.cell_index(trajectory[-1]))
     assert len(outcomes) == 2
+
+
+def test_split_finds_the_passages_of_a_long_trajectory():
+    cells, ensemble = "bcbcdcdededcbbcde", ms.PassageEnsemble(NETWORK.milestones, "1_2", "3_4")
+    trajectory = path(cells)
+    found = [(trajectory.index(part[0]), len(part)) for part in ensemble.split(trajectory)]
+    assert [cells[start : start + size] for start, size in found] == ["bcdcde", "bcde"]

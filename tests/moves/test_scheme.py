@@ -5,7 +5,7 @@ import numpy as np
 import openpathsampling as paths
 import pytest
 from molecules import phi_setup
-from systems import assert_agrees, at, double_well, log_error, simulate, well_truth
+from systems import assert_agrees, assert_same_mfpt, at, double_well, simulate, well_truth
 
 import ops_milestoning as ms
 
@@ -36,14 +36,14 @@ def sample(setup, steps, file="steps.nc", method=None, **options):
 @pytest.mark.parametrize("method", [ms.CM(), ms.LPT(), ms.BI(4)], ids=repr)
 def test_path_sampling_agrees_with_the_batch_simulator_and_brute_force(method):
     setup = double_well(height=2.0, levels=(-0.8, 0, 0.8))
-    storage = sample(setup, 450, method=method, keep_paths=False)
-    steps, batch = ms.analyze(storage), ms.analyze(simulate(setup, method, 20_000))
+    storage = sample(setup, 450, method=method, keep_paths=False, counting=False)
+    steps, batch = ms.analyze(storage), ms.analyze(simulate(setup, method, 20_000, counting=False))
     storage.close()
-    assert_agrees(steps, batch.mfpt, log_error(batch.mfpt_interval), precise_to=0.2)
+    assert_same_mfpt(steps, batch)
     # CM should give the passages of its own Maxwell starts, not those of first hits.
     truth = well_truth(2.0, classical=isinstance(method, ms.CM))
     assert_agrees(batch, *truth, precise_to=0.03)
-    assert_agrees(steps, *truth, precise_to=0.2)
+    assert_agrees(steps, *truth)
 
 
 @pytest.mark.parametrize("method", [ms.CM(), ms.LPT(), ms.BI(3)], ids=repr)
@@ -73,6 +73,30 @@ def test_paths_details_summary_and_restart(method):
     again.run(3)
     storage.close()
     assert ms.analyze("steps.nc", partial=True).force_evaluations > before
+
+
+@pytest.mark.parametrize("method", [ms.LPT(), ms.BI(2)], ids=repr)
+def test_a_scheme_counts_passages(method):
+    storage = sample(double_well(1.0, (-0.8, 0, 0.8)), 400, method=method, keep_paths=False)
+    result = ms.analyze(storage)
+    ends = [getattr(step.change.canonical.details, "ends", []) for step in storage.steps[1:]]
+    assert result.counted.shots == sum(map(bool, ends))
+    assert result.counted.passages == sum(set(pair) == {"0_1", "2_3"} for pair in ends)
+    assert_agrees(result, *well_truth(1.0))
+
+
+@pytest.mark.parametrize("method", [ms.LPT(), ms.BI(2)], ids=repr)
+def test_kept_passages_are_whole_paths_of_their_ensemble(method):
+    storage = sample(double_well(0.0, (-0.2, -0.1, 0, 0.1, 0.2), dt=0.05), 25, method=method)
+    passages = 0
+    for change in (step.change.canonical for step in storage.steps[1:]):
+        kept = [s for s in change.trials if isinstance(s.ensemble, ms.PassageEnsemble)]
+        assert len(kept) == (set(getattr(change.details, "ends", ())) == {"0_1", "4_5"})
+        for x in (sample.trajectory.xyz[:, 0, 0] for sample in kept):
+            assert x[0] < -0.2 <= x[1:-1].min() <= x[1:-1].max() < 0.2 <= x[-1]
+            assert np.abs(np.diff(x)).max() < 0.05 * 5  # no jump at a joint
+            passages += 1
+    assert passages > 2
 
 
 def test_a_path_longer_than_the_engines_limit_is_not_rejected():

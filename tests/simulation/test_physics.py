@@ -2,7 +2,8 @@ import numpy as np
 import openpathsampling as paths
 import pytest
 from systems import (
-    MUELLER_TRUTH,
+    MUELLER_FLUX,
+    SIGMAS,
     OwnEngine,
     assert_agrees,
     at,
@@ -14,6 +15,7 @@ from systems import (
     simulate,
     table_scores,
     toy_engine,
+    two_step_only,
     well_energy,
     well_truth,
 )
@@ -23,11 +25,13 @@ from ops_milestoning.models.mueller import mueller
 from ops_milestoning.models.setup import Setup
 
 
-@pytest.mark.parametrize(("method", "budget"), [(ms.LPT(), 8e7), (ms.BI(), 2.5e8)], ids=repr)
+@pytest.mark.parametrize(("method", "budget"), [(ms.LPT(), 6e7), (ms.BI(), 2.5e8)], ids=repr)
 def test_mueller_agrees_with_brute_force_on_every_milestone(method, budget):
-    result = ms.analyze(simulate(mueller(), method, 300, goal={"budget": budget}))
+    result = ms.analyze(
+        simulate(mueller(), method, 300, goal={"budget": budget}, **two_step_only(mueller()))
+    )
     reference = mueller_reference(10)
-    truth, error = MUELLER_TRUTH[10]
+    truth, error = MUELLER_FLUX[10]
     assert_agrees(result, truth, error / truth, precise_to=0.17)
     scores = table_scores(result, reference)
     assert scores.abs().max() < 4
@@ -38,25 +42,26 @@ def test_mueller_agrees_with_brute_force_on_every_milestone(method, budget):
     assert min(value.value for value in result.comparisons.values()) > 2 * truth
 
 
-@pytest.mark.parametrize(("fast", "budget", "precise_to"), [(True, 6e7, 0.03), (False, 3e5, 0.35)])
-def test_a_double_well_at_high_friction_agrees_with_quadrature(fast, budget, precise_to):
-    friction, options = 30.0, {"fast": fast, "starts": ms.StartSampling(spacing=3, chains=1)}
+def test_a_double_well_at_high_friction_agrees_with_quadrature():
+    friction = 30.0
     setup = double_well(friction=friction, dt=0.04)
-    result = ms.analyze(simulate(setup, samples=None, goal={"budget": budget}, **options))
+    result = ms.analyze(simulate(setup, samples=None, goal={"budget": 2e7}))
     friction = np.tanh(friction * 0.02) / 0.02  # what BAOAB's diffusion amounts to at this step
     # Kramers' correction for a finite friction is (omega / friction)^2, with omega^2 = 29.
     expected = overdamped_mfpt(friction) * (1 + 29 / friction**2)
-    assert_agrees(result, expected, precise_to=precise_to)
+    assert_agrees(result, expected, precise_to=0.03)
 
 
-@pytest.mark.parametrize("stride", [1, 4])
-def test_an_unknown_engine_and_cv_give_the_right_answer(stride):
+def test_an_unknown_engine_and_cv_give_the_right_answer():
+    stride = 4
     cv = paths.FunctionCV("warped", lambda snapshot: np.sinh(snapshot.xyz[0][0]))
     levels = np.sinh([-0.8, 0, 0.8])
     setup = double_well(1.0, levels, cv, kind=OwnEngine, n_steps_per_frame=stride)
-    simulation = simulate(setup, samples=160, starts=ms.StartSampling(chains=1))
+    simulation = simulate(setup, samples=250, starts=ms.StartSampling(spacing=6, chains=1))
     assert "OwnEngine" in simulation.backend
-    assert_agrees(ms.analyze(simulation), *well_truth(1.0, stride), precise_to=0.15)
+    result = ms.analyze(simulation)
+    assert result.counted is not None
+    assert_agrees(result, *well_truth(1.0, stride), precise_to=0.15)
 
 
 @pytest.mark.parametrize(
@@ -125,17 +130,23 @@ def test_first_hits_arrive_with_the_velocities_of_brute_force():
     assert error < 0.04
 
 
-def test_a_budget_is_kept_and_beats_even_sampling():
-    result = ms.analyze(simulate(double_well(), samples=None, goal={"budget": 3e6}))
-    assert 0.95 < result.force_evaluations / 3e6 < 1.01
-    assert_agrees(result, *well_truth(), precise_to=0.05)
-    samples = result.to_dataframe()["samples"]
-    assert samples["1_2"] > 3 * samples["4_5"]
+@pytest.mark.parametrize("counts", [True, False])
+def test_a_budget_is_kept_and_beats_even_sampling(counts):
+    """The well is lopsided, so that even sampling wastes most of its effort beyond the barrier."""
+    setup = double_well(levels=(-0.8, -0.4, 0, 0.2, 0.4, 0.5, 0.6, 0.7, 0.75, 0.8))
+    options = {} if counts else two_step_only(setup)
+    even = ms.analyze(simulate(setup, samples=1500, **options))
+    goal = {"budget": even.force_evaluations}
+    result = ms.analyze(simulate(setup, samples=None, goal=goal, **options))
+    assert 0.95 < result.force_evaluations / even.force_evaluations < 1.02
+    assert_agrees(result, *well_truth(), precise_to=0.08)
+    # An error from 32 blocks is itself uncertain by an eighth, so a tie cannot pass by much.
+    assert log_error(result.mfpt_interval) < 0.85 * log_error(even.mfpt_interval)
 
 
-def test_a_precision_is_reached():
-    result = ms.analyze(simulate(double_well(), samples=None, goal={"precision": 0.05}))
-    assert 0.03 < log_error(result.mfpt_interval) < 0.06
+def test_a_precision_is_reached_without_wasting_half_the_effort():
+    result = ms.analyze(simulate(double_well(), samples=None, goal={"precision": 0.03}))
+    assert 0.03 / np.sqrt(2) < log_error(result.mfpt_interval) < 0.03 * 1.05  # Student's t
 
 
 def test_users_own_umbrella_snapshots_are_used_with_their_restraint():
@@ -167,8 +178,9 @@ def test_a_ring_is_crossed_both_ways_round():
         snapshot=at(engine, 0),
     )
     result = ms.analyze(simulate(setup, samples=2000))
-    shares = [share.value for _, share in result.pathways()]
-    assert shares == pytest.approx([0.5, 0.5], abs=0.05)
+    (_, (share, (low, high))), _ = result.pathways()
+    assert high - low < 0.15
+    assert share == pytest.approx(0.5, abs=SIGMAS * (high - low) / (2 * 1.96))
 
 
 def test_unfinished_legs_and_skipped_cells_are_warned_of():
@@ -202,7 +214,9 @@ def ring_of_anchors(places):
 
 def test_a_face_on_both_sides_of_a_periodic_cv_is_warned_of():
     def findings(places):
-        result = ms.analyze(simulate(ring_of_anchors(places), samples=50), partial=True)
+        result = ms.analyze(
+            simulate(ring_of_anchors(places), samples=50, counting=False), partial=True
+        )
         return [f.text for f in result.diagnostics if f.topic == "split faces" and f.is_warning]
 
     assert "0_1" in findings([[0, -0.5], [2, -0.5], [1, 1.5], [1, 2.5]])[0]
@@ -210,7 +224,7 @@ def test_a_face_on_both_sides_of_a_periodic_cv_is_warned_of():
 
 
 def test_ridges_get_their_flux_from_detailed_balance_also_in_a_local_iteration():
-    simulate(mueller(), ms.LPT(), 200, file="run.db")
+    simulate(mueller(), ms.LPT(), 200, file="run.db", **two_step_only(mueller()))
     first = ms.analyze("run.db")
     assert "inferred" in [finding.topic for finding in first.diagnostics]
     matrix = first.transition_matrix()

@@ -12,7 +12,7 @@ from systems import double_well, simulate, toy_engine
 import ops_milestoning as ms
 
 ABSTRACT = {"DataCV", "MolecularCV", "_GroupCV", "Milestones"}
-ABSTRACT |= {"MilestoneEnsemble", "MilestoneMover", "MilestoneStrategy"}
+ABSTRACT |= {"MilestoneEnsemble", "MilestoneMover", "MilestoneStrategy", "RunningOnMover"}
 
 
 def objects():
@@ -37,6 +37,9 @@ def objects():
         ms.FirstHitMover(network, "1_2", engine, **options),
         ms.BackwardShotsMover(network, "1_2", engine, np.int64(3)),
         ms.HittingPointMover(network, "1_2", engine, points),
+        ms.PassageEnsemble(levels, "0_1", "4_5"),
+        ms.BIPassageMover(network, "1_2", engine, 2),
+        ms.CountingStrategy(engine, shots=2),
         ms.CMStrategy(engine, **options),
         ms.LPTStrategy(engine, "1_2"),
         ms.BIStrategy(engine, shots=4),

@@ -10,11 +10,11 @@ import netCDF4
 import numpy as np
 import pytest
 from commands import python, refusal
-from systems import DATA, double_well, simulate
+from systems import DATA, assert_agrees, double_well, simulate, topics, well_truth
 
 import ops_milestoning as ms
 from ops_milestoning.storage.reading import open_archive
-from ops_milestoning.study.records import DrawnShots
+from ops_milestoning.study.records import FORMAT_VERSION, DrawnShots
 
 RELEASED = json.loads((DATA / "formats/expected.json").read_text())
 
@@ -34,12 +34,30 @@ def test_files_of_every_released_format_open_whole(name):
     ]
 
 
-@pytest.mark.parametrize("name", ["v1-lpt.nc", "v1-libi.db"])
+@pytest.mark.parametrize("name", ["v1-lpt.nc", "v1-libi.db", "v2-lpt.db"])
 def test_a_released_file_can_be_continued(name):
     method = ms.LPT() if "lpt" in name else ms.LocalIteration(ms.BI())
     goal = {} if "lpt" in name else {"iterations": 3}
-    simulate(double_well(1.0), method, 40, file=unpacked(name), goal=goal)
+    simulate(double_well(1.0), method, 40 if "v1" in name else 200, file=unpacked(name), goal=goal)
     assert ms.analyze(name).force_evaluations > RELEASED[name]["force_evaluations"]
+    assert stored_version(name) == FORMAT_VERSION
+
+
+def stored_version(name):
+    with open_archive(name) as (archive, main):
+        if name.endswith(".nc"):
+            return main.dataset["ops_milestoning"].format_version
+        return archive.header.format_version
+
+
+def test_counting_is_added_to_a_released_file_with_its_own_sampler():
+    before = ms.analyze(unpacked("v1-lpt.nc"))
+    assert "unchecked" in topics(before)
+    assert "force evaluations" in before.warnings[0]
+    simulate(double_well(1.0), samples=400, file="v1-lpt.nc")
+    after = ms.analyze("v1-lpt.nc")
+    assert (after.round_trips, topics(after)) == (None, set())
+    assert_agrees(after, *well_truth(1.0), precise_to=0.1)
 
 
 def newer(name):

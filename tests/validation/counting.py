@@ -1,4 +1,4 @@
-"""The default, with counted passages, where the CV is poor: the first figures of docs/validation.md."""
+"""The default, with counted passages, where the CV is poor: see docs/validation.md."""
 
 import numpy as np
 import pandas as pd
@@ -43,10 +43,10 @@ def run(name, way, goal, value, seed):
 
 def report(title, runs, *truths):
     runs = pd.DataFrame(runs)
-    is_warned = runs["warnings"].map(bool)
+    is_warned, stated = runs["warnings"].map(bool), np.sqrt((runs["error"] ** 2).mean())
     print(
         f"{title}, {len(runs)} seeds: mean {runs['mfpt'].mean():.5g} +- {runs['mfpt'].sem():.2g}, "
-        f"scatter {np.log(runs['mfpt']).std():.1%}, stated {np.sqrt((runs['error'] ** 2).mean()):.1%}, "
+        f"scatter {np.log(runs['mfpt']).std():.1%}, stated {stated:.1%}, "
         f"cost {runs['cost'].mean():.3g} (most {runs['cost'].max():.3g}), correction "
         f"{runs['correction'].median():.2f}, round trips {runs['round trips'].median():.0f}, "
         f"warned {is_warned.sum()} {runs['warnings'].explode().value_counts().to_dict()}"

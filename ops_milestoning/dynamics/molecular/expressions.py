@@ -4,6 +4,7 @@ They mirror `geometry.cells`. Every name begins with ``ms_``, to keep clear of a
 """
 
 from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
 
@@ -17,20 +18,20 @@ def _wrapped(difference: str, period: float) -> str:
     return f"(({difference}) - {float(period)!r}*floor(({difference})/{float(period)!r} + 0.5))"
 
 
-def _squared_distance(cells: Cells, point: Sequence[str]) -> str:
+def _squared_distance(periods: np.ndarray, point: Sequence[str]) -> str:
     terms = [
         _wrapped(f"ms_s{axis} - ({coordinate})", period) + "^2"
-        for axis, (coordinate, period) in enumerate(zip(point, cells.periods, strict=True))
+        for axis, (coordinate, period) in enumerate(zip(point, periods, strict=True))
     ]
     return "(" + " + ".join(terms) + ")"
 
 
 def _to_variable(cells: Cells, name: str) -> str:
-    return _squared_distance(cells, [f"{name}{axis}" for axis in range(len(cells.periods))])
+    return _squared_distance(cells.periods, [f"{name}{axis}" for axis in range(len(cells.periods))])
 
 
 def _to_anchors(cells: Cells) -> list[str]:
-    return [_squared_distance(cells, list(map(repr, row))) for row in cells.points.tolist()]
+    return [_squared_distance(cells.periods, list(map(repr, row))) for row in cells.points.tolist()]
 
 
 def restraint_energy(cells: Cells) -> str:
@@ -52,6 +53,24 @@ def wall_energy(cells: Cells) -> str:
     ]
     own = "; ".join(f"ms_to_{end} = {_to_variable(cells, f'ms_{end}')}" for end in ("low", "high"))
     return f"0.5*ms_stiffness^2*({' + '.join(f'max(0, {depth})^2' for depth in depths)}); {own}"
+
+
+def bias_energy(
+    centres: np.ndarray, periods: np.ndarray, sharpness: float, heights: Sequence[str]
+) -> str:
+    """That of `starts.bias` in kT. Each sum is taken relative to about its largest term."""
+    powers = [f"ms_power{index}" for index in range(len(centres))]
+    lifted = [f"{power} + {height}" for power, height in zip(powers, heights, strict=True)]
+    sums, definitions = [], []
+    for name, terms in (("ms_top", powers), ("ms_lifted_top", lifted)):
+        sums.append(f"({name} + log({' + '.join(f'exp({term} - {name})' for term in terms)}))")
+        # Rounded, so that it has no derivative to work out.
+        definitions.append(f"{name} = floor({reduce('max({}, {})'.format, terms)})")
+    for power, centre in zip(powers, centres.tolist(), strict=True):
+        definitions.append(
+            f"{power} = -{sharpness!r}*{_squared_distance(periods, list(map(repr, centre)))}"
+        )
+    return "; ".join([" - ".join(sums), *definitions])
 
 
 def restraint_variables(cells: Cells, home: Restraint) -> dict[str, float]:

@@ -6,6 +6,7 @@ from ...compiling import compiled, inlined
 from ...geometry.cells import Cells
 from ...kinetics.legs import FRAMES, OUTCOME, RESIDENCE, UNFINISHED, Restraint
 from ..leg import FRAME, WALKER, note_arrivals, note_change, open_leg
+from ..vector_math import prefer_wide_vectors
 from .lanes import (
     LANES,
     Lanes,
@@ -19,7 +20,6 @@ from .lanes import (
     save,
 )
 from .model import ToyModel
-from .vector_math import prefer_wide_vectors
 
 
 @inlined

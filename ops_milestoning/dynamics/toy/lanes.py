@@ -8,8 +8,8 @@ import numpy as np
 from ...compiling import compiled, inlined
 from ...geometry.cells import Cells, anchor_distance, level_between, locate, squared_distance, wrap
 from ...kinetics.legs import Restraint
+from ..vector_math import draw_noise, exp, prefer_wide_vectors
 from .model import ToyModel
-from .vector_math import STREAM_STEP, U32, U64, exp, normal_pair, prefer_wide_vectors, scramble
 
 LANES = 64
 _MARGIN = 1 + 1e-9
@@ -76,19 +76,6 @@ def make_lanes(model: ToyModel, cells: Cells) -> Lanes:
     )
     lanes.radius_squared[:] = np.inf
     return lanes
-
-
-@compiled
-def draw_noise(stream: np.ndarray, bits: np.ndarray, noise: np.ndarray, count: int) -> None:
-    prefer_wide_vectors()
-    for pair in range(len(noise) // 2):
-        for lane in range(count):
-            stream[lane] += STREAM_STEP
-            word = scramble(stream[lane])
-            bits[0, lane], bits[1, lane] = U32(word >> U64(32)), U32(word)
-        first, second = noise[2 * pair], noise[2 * pair + 1]
-        for lane in range(count):
-            first[lane], second[lane] = normal_pair(bits[0, lane], bits[1, lane])
 
 
 @inlined

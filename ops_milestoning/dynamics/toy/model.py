@@ -12,13 +12,10 @@ from openpathsampling.engines.toy import pes as terms
 
 from ...geometry.milestones import Milestones
 from ...hints import CV, Engine, Snapshot
+from ..backend import NotCompilableError
 from .engines import EulerMaruyamaIntegrator, MuellerBrown, masses_of
 
 MAX_DIMENSIONS = 8
-
-
-class NotCompilableError(Exception):
-    """Says why the compiled back end cannot run a study."""
 
 
 class ToyModel(NamedTuple):

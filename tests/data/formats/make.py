@@ -21,17 +21,14 @@ def run_scheme(storage):
     scheme = ms.MilestoningScheme(network, engine, keep_paths=False)
     sampling = paths.PathSampling(storage, scheme, scheme.initial_sample_set(snapshot))
     sampling.output_stream = io.StringIO()
-    sampling.run(50)
+    sampling.run(150)
     storage.close()
 
 
 with tempfile.TemporaryDirectory() as folder:
     os.chdir(folder)
-    well, iterated = double_well(1.0), ms.LocalIteration(ms.BI())
-    simulate(well, ms.LPT(), 30, file=f"{PREFIX}-lpt.nc")
-    simulate(well, iterated, 30, file=f"{PREFIX}-libi.db", goal={"iterations": 2})
-    simulate(well, ms.LongR(), 10, file=f"{PREFIX}-long.db")
-    run_scheme(paths.Storage(f"{PREFIX}-steps.nc", "w"))
+    simulate(double_well(1.0), ms.LPT(), 100, file=f"{PREFIX}-lpt.db")
+    simulate(double_well(1.0), ms.BI(), 100, file=f"{PREFIX}-bi.nc")
     from openpathsampling.experimental.storage import Storage, monkey_patch_all
 
     monkey_patch_all(paths)

@@ -9,7 +9,7 @@ from numba import types
 from numba.core.base import BaseContext as Context
 from numba.extending import intrinsic
 
-from ...compiling import inlined
+from ..compiling import compiled, inlined
 
 F32, U32, U64 = np.float32, np.uint32, np.uint64
 
@@ -91,3 +91,16 @@ def normal_pair(radial: np.uint32, angular: np.uint32) -> tuple[np.float32, np.f
     cosine = _COS[3] + a * (_COS[4] + a * (_COS[5] + a * _COS[6]))
     cosine = _COS[0] + a * (_COS[1] + a * (_COS[2] + a * cosine))
     return radius * angle * sine, radius * (cosine if angular & U32(1) else -cosine)
+
+
+@compiled
+def draw_noise(stream: np.ndarray, bits: np.ndarray, noise: np.ndarray, count: int) -> None:
+    prefer_wide_vectors()
+    for pair in range(len(noise) // 2):
+        for lane in range(count):
+            stream[lane] += STREAM_STEP
+            word = scramble(stream[lane])
+            bits[0, lane], bits[1, lane] = U32(word >> U64(32)), U32(word)
+        first, second = noise[2 * pair], noise[2 * pair + 1]
+        for lane in range(count):
+            first[lane], second[lane] = normal_pair(bits[0, lane], bits[1, lane])

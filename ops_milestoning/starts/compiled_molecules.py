@@ -1,0 +1,162 @@
+"""Roaming and restrained walkers for compiled molecules, by a force on the CVs."""
+
+import numpy as np
+
+from ..compiling import compiled, inlined
+from ..dynamics.backend import not_finite
+from ..dynamics.compiled_molecules.backend import CompiledMoleculeBackend
+from ..dynamics.compiled_molecules.kernels import load_from
+from ..dynamics.compiled_molecules.lanes import Lanes, read_values, recentre, save, step
+from ..dynamics.compiled_molecules.model import Molecule
+from ..dynamics.compiled_molecules.wide import (
+    LANES,
+    Wide,
+    add,
+    exponential,
+    get,
+    if_less,
+    nearest,
+    put,
+)
+from ..geometry.cells import Cells, gap
+from ..kinetics.labels import label_of
+from ..kinetics.legs import Restraint
+from .bias import Bias
+from .restrained import FRICTION
+from .roaming import Journey, Roamer
+from .sampling import Sampler, Walker
+
+
+@inlined
+def _offset(bias: Bias, values: np.ndarray, centre: int, k: int) -> Wide:
+    offset, period = get(values, k) - bias.centres[centre, k], bias.periods[k]
+    return offset - nearest(offset * (1 / period)) * period if period > 0 else offset
+
+
+@inlined
+def _power(bias: Bias, values: np.ndarray, centre: int) -> Wide:
+    power = get(values, 0) * 0
+    for k in range(len(values)):
+        power -= _offset(bias, values, centre, k) * _offset(bias, values, centre, k)
+    return power * bias.sharpness
+
+
+@compiled
+def _fill_bias_slopes(bias: Bias, values: np.ndarray, slopes: np.ndarray, sums: np.ndarray) -> None:
+    """Each of the bias's two sums is taken relative to its largest term."""
+    width = len(values)
+    for k in range(width):
+        put(slopes, k, 0)
+    for sign in (1, -1):
+        top = _power(bias, values, 0) + bias.heights[0] * (sign > 0)
+        for centre in range(1, len(bias.heights)):
+            power = _power(bias, values, centre) + bias.heights[centre] * (sign > 0)
+            top = if_less(top, power, power, top)
+        for k in range(width + 1):
+            put(sums, k, 0)
+        for centre in range(len(bias.heights)):
+            term = exponential(
+                _power(bias, values, centre) + bias.heights[centre] * (sign > 0) - top
+            )
+            add(sums, width, term)
+            for k in range(width):
+                add(sums, k, term * _offset(bias, values, centre, k))
+        for k in range(width):
+            add(slopes, k, get(sums, k) / get(sums, width) * (2 * sign * bias.sharpness))
+
+
+@compiled
+def _roam(
+    model: Molecule,
+    lanes: Lanes,
+    bias: Bias,
+    start: np.ndarray,
+    steps: int,
+    states: np.ndarray,
+    values: np.ndarray,
+) -> bool:
+    count = load_from(lanes, start, np.int64(0))
+    read_values(model, lanes)
+    for frame in range(states.shape[1]):
+        recentre(lanes)
+        for _ in range(steps):
+            _fill_bias_slopes(bias, lanes.values, lanes.slopes, lanes.scratch)
+            step(model, lanes, FRICTION, True)
+            read_values(model, lanes)
+        for lane in range(count):
+            if not save(lanes, lane, states[lane, frame]):
+                return False
+            for k in range(values.shape[2]):
+                values[lane, frame, k] = lanes.after[lane, k]
+    return True
+
+
+class LanesRoamer(Roamer):
+    backend: CompiledMoleculeBackend
+    walkers, group = 2 * LANES, LANES
+    patience = 2_000_000
+
+    def roam(self, states: np.ndarray, tuning: np.ndarray, bias: Bias, frames: int) -> Journey:
+        backend, states = self.backend, np.array(states, order="C")
+        visited = np.repeat(states[:, None], frames, axis=1)
+        values = np.empty((len(states), frames, len(bias.periods)))
+        if not _roam(
+            backend.model, backend.new_lanes(), bias, states, self.frame_cost, visited, values
+        ):
+            raise not_finite("for a roaming walker")
+        backend.force_evaluations += len(states) * frames * self.frame_cost
+        return Journey(visited, values, tuning)
+
+
+@compiled
+def _restraint(cells: Cells, home: Restraint, values: np.ndarray) -> float:
+    """W/kT with continuous walls, as `molecular.expressions` has it."""
+    total = (gap(cells, home.low, home.high, values) - home.offset) ** 2
+    for cell in range(0 if cells.are_levels else len(cells.points)):
+        if cell != home.low and cell != home.high:
+            depth = min(gap(cells, home.low, cell, values), gap(cells, home.high, cell, values))
+            total += max(depth, 0.0) ** 2
+    return total / (2 * home.width**2)
+
+
+@compiled
+def _hold(
+    model: Molecule, cells: Cells, lanes: Lanes, home: Restraint, state: np.ndarray, steps: int
+) -> bool:
+    """One walker under a restraint, whose slopes are taken by finite differences."""
+    load_from(lanes, state, np.int64(0))
+    nudge = 1e-4 * home.width
+    for _ in range(steps):
+        read_values(model, lanes)
+        values = lanes.after[0]
+        for k in range(len(values)):
+            values[k] += nudge
+            rise = _restraint(cells, home, values)
+            values[k] -= 2 * nudge
+            lanes.slopes[k, 0] = (rise - _restraint(cells, home, values)) / (2 * nudge)
+            values[k] += nudge
+        step(model, lanes, FRICTION, True)
+    return save(lanes, np.int64(0), state[0])
+
+
+class LaneSampler(Sampler):
+    """``spacing`` counts integration steps. A lone walker leaves the other lanes idle."""
+
+    backend: CompiledMoleculeBackend
+    default_spacing = 500
+
+    def _advance(self, state: np.ndarray, home: Restraint, steps: int) -> np.ndarray:
+        backend = self.backend
+        moved = backend.thermalise_all(state[None])
+        if not _hold(backend.model, backend.cells, backend.new_lanes(), home, moved, steps):
+            raise not_finite(f"near milestone {label_of(home.face)}")
+        backend.force_evaluations += steps
+        return moved[0]
+
+    def run(
+        self, walker: Walker, home: Restraint, count: int, spacing: int, tune: bool = False
+    ) -> tuple[np.ndarray, Walker]:
+        states = [walker.state]
+        for _ in range(count):
+            states.append(self.unflipped(lambda: self._advance(states[-1], home, spacing)))
+        return self.backend.thermalise_all(np.array(states[1:])), Walker(states[-1])

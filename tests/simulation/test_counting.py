@@ -1,0 +1,187 @@
+import numpy as np
+import pytest
+from chains import label
+from landscapes import LANDSCAPES
+from openpathsampling.engines import toy
+from systems import (
+    MUELLER_FLUX,
+    SIGMAS,
+    assert_agrees,
+    at,
+    double_well,
+    log_error,
+    simulate,
+    topics,
+    toy_engine,
+    two_step_only,
+    well_energy,
+    well_truth,
+)
+
+import ops_milestoning as ms
+from ops_milestoning.kinetics.model import Model
+from ops_milestoning.kinetics.visits import Visits
+from ops_milestoning.models.mueller import mueller
+from ops_milestoning.models.setup import Setup
+from ops_milestoning.simulation.allocation import PILOT, Prices, best_additions
+
+RESTRAINED = ms.StartSampling(kind="restrained")
+
+
+def on_budget(setup, budget, method=None, **options):
+    return ms.analyze(simulate(setup, method, None, goal={"budget": budget}, **options))
+
+
+@pytest.mark.parametrize(
+    ("name", "method", "starts"),
+    [
+        ("switch", ms.LPT(), None),
+        ("switch", ms.LPT(), RESTRAINED),
+        ("switch", ms.BI(3), None),
+        ("switch", ms.BI(3), ms.StartSampling(kind="roaming")),
+        ("trap", ms.LPT(), None),
+        ("detour", ms.LPT(), None),
+    ],
+)
+def test_a_poor_cv_gives_the_brute_force_mfpt(name, method, starts):
+    result = on_budget(LANDSCAPES[name].setup(), 5e6, method, starts=starts)
+    truth, error = LANDSCAPES[name].truth
+    assert_agrees(result, truth, error / truth, precise_to=0.13)
+    assert not result.warnings
+    assert result.rates["forward"].value == 1 / result.mfpt
+    if name == "switch":
+        assert result.counted.correction_interval[0] > 2
+        assert result.comparisons["two-step"].value == pytest.approx(
+            result.mfpt / result.counted.correction
+        )
+        back, interval = result.reverse_mfpt  # the surface is symmetric
+        assert abs(np.log(back / truth)) < SIGMAS * log_error(interval)
+
+
+def test_mueller_agrees_with_its_reactive_flux():
+    result = on_budget(mueller(), 2e7)
+    assert_agrees(result, MUELLER_FLUX[10][0], precise_to=0.1)
+    assert result.passage_times([result.mfpt])["arrived"][0] == pytest.approx(
+        1 - 1 / np.e, abs=0.01
+    )
+
+
+def test_roaming_populations_are_boltzmanns_even_over_thirty_kt():
+    """Without a product of ratios, the MFPT is Kramers' at high friction."""
+    height, friction = 30.0, 40.0
+    setup = double_well(height, np.linspace(-1, 1, 21), dt=0.005, friction=friction)
+    result = on_budget(setup, 1e7)
+    x = np.linspace(-4, 0, 4001)
+    top = np.sqrt(8 * height - 3)
+    transmission = np.hypot(1, friction / (2 * top)) - friction / (2 * top)
+    inverse_rate = np.trapz(np.exp(height - well_energy(x, height)), x) * np.sqrt(2 * np.pi)
+    # Kramers' factor is that of a parabola, and is off by the order of kT over the height.
+    assert_agrees(result, inverse_rate / transmission, 1 / (2 * height), precise_to=0.08)
+
+
+def test_with_samples_counting_adds_at_most_about_as_much_again_and_changes_no_segment():
+    plain, counted = (ms.analyze(simulate(double_well(), counting=c)) for c in (False, True))
+    assert 1.2 < counted.force_evaluations / plain.force_evaluations < 2.1
+    assert counted.comparisons["two-step"] == (plain.mfpt, plain.mfpt_interval)
+    assert (topics(plain), topics(counted)) == ({"unchecked"}, set())
+    assert counted.to_dict()["counted"].keys() == {
+        "shots",
+        "passages",
+        "correction",
+        "correction_interval",
+    }
+
+
+def test_the_count_answers_only_for_its_own_ends_in_either_direction():
+    simulation = simulate(double_well())
+    forward, back = ms.analyze(simulation), ms.analyze(simulation, "4_5", "0_1")
+    assert back.mfpt == pytest.approx(forward.reverse_mfpt.value, rel=0.01)
+    assert back.counted.passages == forward.counted.passages
+    nearer = ms.analyze(simulation, product="3_4")
+    assert (nearer.counted, topics(nearer)) == (None, {"unchecked"})
+
+
+def test_files_with_their_own_biases_merge_into_one_count():
+    runs = [simulate(double_well(), samples=400, seed=seed) for seed in (1, 2)]
+    runs.append(simulate(double_well(), samples=400, seed=3, starts=RESTRAINED))
+    both = ms.analyze(runs)
+    assert both.counted.shots == sum(ms.analyze(run).counted.shots for run in runs)
+    assert_agrees(both, *well_truth(), precise_to=0.05)
+
+
+def with_pit(depth):
+    """A pit beside the middle milestone holds paths for long."""
+    surface = toy.HarmonicOscillator([3.0], [1.0], [0.0]) + toy.Gaussian(-depth, [12.0], [0.0])
+    engine = toy_engine(surface)
+    return double_well(levels=(-0.9, -0.5, -0.25, 0, 0.25, 0.5, 0.9))._replace(
+        engine=engine, snapshot=at(engine, -0.9)
+    )
+
+
+def test_passages_too_long_for_the_budget_leave_the_mfpt_marked_with_the_price_of_a_check():
+    result = on_budget(with_pit(14), 1e6)
+    (finding,) = [f for f in result.diagnostics if f.topic == "unchecked"]
+    assert result.counted is None
+    assert finding.is_warning
+    assert float(finding.advice.split("about ")[1].split()[0]) > 1e7
+    assert result.force_evaluations < 1.05e6
+
+
+def test_paths_cut_short_are_kept_and_told():
+    result = ms.analyze(simulate(with_pit(3), samples=1000, max_frames=600))
+    (finding,) = [f for f in result.diagnostics if f.topic in ("cut short", "unchecked")]
+    assert "cut short" in finding.text or "too long" in finding.text
+
+
+def test_walkers_that_cannot_travel_give_way_to_restrained_ones():
+    """Five stages cannot lift a barrier of 60 kT."""
+    setup = double_well(60.0, np.linspace(-1, 1, 21), dt=0.005)
+    simulation = simulate(setup, samples=None, goal={"budget": 2e5})
+    result = ms.analyze(simulation, partial=True)
+    assert result.round_trips == 0
+    assert any("start points are unchecked" in text for text in result.warnings)
+    assert result.to_dataframe()["samples"].min() > 0
+
+
+def test_a_milestone_that_is_given_up_is_named():
+    engine = toy_engine(toy.HarmonicOscillator([4.0, 4.0], [1, 1], [0, 0]), 2, dt=0.05)
+    anchors = [[0, 1.0002], [-1, 0], [1, 0], [0, -1.0002]]  # the face 1_2 is very short
+    milestones = ms.VoronoiMilestones([ms.PositionCV("x", 0), ms.PositionCV("y", 1)], anchors)
+    setup = Setup(ms.MilestoningNetwork(milestones, "0_1", "2_3"), engine, at(engine, -0.3, 0.4))
+    result = ms.analyze(simulate(setup, samples=20, **two_step_only(setup)), partial=True)
+    assert result.milestones.get("1_2", {"samples": 0})["samples"] < 20
+    assert any(f.topic == "given up" and "1_2" in f.text for f in result.diagnostics)
+
+
+def test_each_result_says_which_mfpt_it_is():
+    steady, restarted = (ms.analyze(simulate(double_well(1.0), m)) for m in (ms.LPT(), ms.LongC()))
+    assert (steady.definition, restarted.definition) == ("steady state", "equilibrium start")
+    assert "definition" in topics(steady, warnings=False)
+
+
+def test_pooling_the_data_that_chose_the_counts_does_not_hide_a_rare_shortcut():
+    """One visit in a hundred takes it, and so a fifth of the passages."""
+    matrix = np.array([[0, 0.99, 0, 0.01], [0.8, 0, 0.2, 0], [0, 0.85, 0, 0.15]])
+    truth, rng, logs = (
+        np.linalg.solve(np.eye(3) - matrix[:, :3], np.ones(3))[0],
+        np.random.default_rng(0),
+        [],
+    )
+    for _ in range(150):
+        more, rows = np.full(3, PILOT), np.empty((0, 2), int)
+        while True:
+            start = np.repeat(np.arange(3), more)
+            end = (matrix.cumsum(axis=1)[start] < rng.random((len(start), 1))).sum(axis=1)
+            rows = np.vstack([rows, np.column_stack([start, end])])
+            columns = {"milestone": rows[:, 0], "next": rows[:, 1], "lifetime": np.ones(len(rows))}
+            model = Model(
+                Visits.build(list(map(label, range(4))), **columns), ["0_1"], ["3_4"], False
+            )
+            if len(rows) > 2000:
+                break
+            prices = Prices(
+                [], model.samples[:3], (model.variances * model.samples)[:3], np.ones(3)
+            )
+            more = best_additions(prices, len(rows), np.ones(3, bool))
+        logs.append(np.log(model.mfpt / truth))
+    assert abs(np.mean(logs)) < SIGMAS * np.std(logs) / np.sqrt(len(logs)) < 0.04
