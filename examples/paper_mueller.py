@@ -40,8 +40,9 @@ class PaperStudy:
         network, engine, snapshot, _ = mueller(friction, anchors)
         # As in the paper: restrained start points, and no counted passages.
         return ms.MilestoningSimulation(
-            file, network, engine, snapshot, method, seed, starts=ms.StartSampling(kind="restrained"),
-            counting=False, workers=self.options.workers, progress=False,
+            file, network, engine, snapshot, method, seed, counting=False,
+            starts=ms.StartSampling(kind="restrained"), workers=self.options.workers,
+            progress=False,
         )  # fmt: skip
 
     def one_pass(self, friction, anchors, name, samples, seed):

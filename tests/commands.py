@@ -10,7 +10,6 @@ from click.testing import CliRunner
 
 from ops_milestoning.cli.main import main
 from ops_milestoning.storage.reading import open_archive
-from ops_milestoning.study.records import DrawnShots
 
 ROOT = Path(__file__).parent.parent
 
@@ -40,11 +39,11 @@ def python(*arguments, **options):
     return done.stdout
 
 
-def batches_in(file):
+def batches_in(file, kind):
     if not Path(file).exists():
         return 0
     with open_archive(file) as (archive, _):
-        return len(archive.of_kind(DrawnShots))
+        return sum(record.kind == kind for record in archive.records.values())
 
 
 def wait_for(condition, process=None):

@@ -178,7 +178,7 @@ def demo(model: str, output: str | None, **given: Any) -> None:
         anchors and f"anchors{Path(anchors).stem}", seed is not None and f"seed{seed}",
         given["integrator"], given["ends"] == "carbonyl" and "carbonyl",
     ]  # fmt: skip
-    output = output or "-".join(filter(None, parts)) + ".nc"
+    output = output or "-".join(str(part) for part in parts if part) + ".nc"
     if given["plot"] is None and Path(output).suffix:
         try:
             given["plot"] = str(check_replaceable(Path(output).with_suffix(".png")))

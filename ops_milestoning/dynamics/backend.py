@@ -104,7 +104,7 @@ class Backend(ABC):
         return {}
 
     def is_flipped(self, states: np.ndarray, initial: np.ndarray) -> np.ndarray:
-        """Which states are another isomer."""
+        """Which states are another isomer, or on the way to one."""
         return np.zeros(len(states), bool)
 
     def recording(self) -> AbstractContextManager[list[list[Snapshot]]]:

@@ -2,8 +2,8 @@
 
 Every block gets a random positive weight, so no replicate loses a rare transition, and one
 seen k times varies as a gamma variable of shape k. Whole samples stay together, with their
-mirror images and descendants. A block is a whole walker if it roams or if walkers disagree, and
-else a run of samples that is longer than their correlation.
+mirror images and descendants. A block is a whole walker if it roams, and else a run of samples
+that is longer than their correlation. Where walkers disagree, each one's blocks also vary together.
 """
 
 import warnings
@@ -18,7 +18,7 @@ from .elimination import summing
 MOST_BLOCKS, FEWEST_BLOCKS = 64, 4
 # The stratum of walkers that travel over all milestones.
 ROAMING = 1 << 62
-# How unlikely the scatter of walkers must be, over all strata or in one, for them to be the blocks.
+# How unlikely the scatter of walkers must be, over all strata or in one, to count.
 # The first is lax, since four walkers hide much and a false alarm only widens the interval.
 _ALL_DISAGREE, _ONE_DISAGREES = 0.25, 0.01
 
@@ -40,12 +40,17 @@ def _satterthwaite(parts: np.ndarray, freedom: np.ndarray) -> float:
 
 
 class Blocks(NamedTuple):
-    """``of_row`` numbers the blocks; the other arrays have an entry for each stratum."""
+    """``of_row`` numbers the blocks; the other arrays have an entry for each stratum.
+
+    ``excess`` is the part of the scatter of whole ``walkers`` that the blocks leave unexplained.
+    """
 
     of_row: np.ndarray
     stratum_of_row: np.ndarray
     counts: np.ndarray
     correlation: np.ndarray
+    walkers: "Blocks | None" = None
+    excess: np.ndarray | float = 0.0
 
     @property
     def membership(self) -> sparse.csr_array:
@@ -58,7 +63,8 @@ class Blocks(NamedTuple):
 
     def variances(self, influence: np.ndarray) -> np.ndarray:
         """Each stratum's part of the variance of ln(MFPT)."""
-        return self._powers(influence, 2) * self.counts / np.maximum(self.counts - 1, 1)
+        own = self._powers(influence, 2) * self.counts / np.maximum(self.counts - 1, 1)
+        return own if self.walkers is None else own + self.excess * self.walkers.variances(influence)
 
     def by_milestone(self, influence: np.ndarray, milestone: np.ndarray, count: int) -> np.ndarray:
         """Each milestone's own part, from the influence and milestone of the first rows."""
@@ -74,13 +80,23 @@ class Blocks(NamedTuple):
             return 1.0
         scaled = influence / np.sqrt(parts.sum())
         heavy = 3 * self._powers(scaled, 2) ** 2 / np.maximum(self._powers(scaled, 4), 1e-300)
-        freedom = _satterthwaite(parts, np.minimum(self.counts - 1, heavy))
+        counts = np.where(np.greater(self.excess, 0), (self.walkers or self).counts, self.counts)
+        freedom = _satterthwaite(parts, np.minimum(counts - 1, heavy))
         return float(special.stdtrit(freedom, 0.975) / special.ndtri(0.975))
 
+    @property
+    def _shapes(self) -> np.ndarray:
+        """These make the variance of a mean over few blocks unbiased."""
+        return np.repeat(np.maximum(self.counts - 2, 0.5) / self.counts, self.counts)[:, None]
+
     def draw(self, rng: np.random.Generator, replicates: int) -> np.ndarray:
-        # This shape makes the variance of a mean over few blocks unbiased.
-        shape = np.repeat(np.maximum(self.counts - 2, 0.5) / self.counts, self.counts)[:, None]
-        return np.maximum(rng.standard_gamma(shape, (len(shape), replicates)), 1e-30) / shape
+        shapes, means = self._shapes, np.ones((self.counts.sum(), replicates))
+        if (walkers := self.walkers) is not None:
+            excess = np.repeat(np.maximum(self.excess, 1e-9), walkers.counts)[:, None]
+            shape, owner = walkers._shapes / excess, np.zeros(len(shapes), int)
+            owner[self.of_row] = walkers.of_row
+            means = (rng.standard_gamma(shape, (len(shape), replicates)) / shape)[owner]
+        return np.maximum(rng.standard_gamma(shapes * means), 1e-30) / shapes
 
 
 def correlation_time(series: np.ndarray) -> float:
@@ -100,8 +116,8 @@ def correlation_time(series: np.ndarray) -> float:
     return max(time, scatter) if scatter > 2.5 else time
 
 
-def _disagreeing(fine: Blocks, walkers: Blocks, influence: np.ndarray) -> np.ndarray:
-    """The strata whose walkers scatter more than their runs of samples foretell."""
+def _with_walkers(fine: Blocks, walkers: Blocks, influence: np.ndarray) -> Blocks:
+    """Allow for walkers that scatter more than their runs of samples foretell."""
     within, between, freedom = (
         fine.variances(influence),
         walkers.variances(influence),
@@ -109,13 +125,14 @@ def _disagreeing(fine: Blocks, walkers: Blocks, influence: np.ndarray) -> np.nda
     )
     tested = (freedom > 0) & (walkers.counts < fine.counts) & (within > 0)
     if not tested.any():
-        return tested
+        return fine
     within, between, freedom = within[tested], between[tested], freedom[tested]
     together = _satterthwaite(within, freedom)
     chance = special.chdtrc(together, together * between.sum() / within.sum())
     alone = special.chdtrc(freedom, freedom * between / within) < _ONE_DISAGREES
-    tested[tested] = alone | (chance < _ALL_DISAGREE)
-    return tested
+    excess = np.zeros(len(tested))
+    excess[tested] = (alone | (chance < _ALL_DISAGREE)) * (1 - within / np.maximum(between, within))
+    return fine._replace(walkers=walkers, excess=excess) if excess.any() else fine
 
 
 def make_blocks(draws: Draws, influence: np.ndarray) -> Blocks:
@@ -137,8 +154,8 @@ def make_blocks(draws: Draws, influence: np.ndarray) -> Blocks:
 
     most = np.array(list(map(len, series))) / (1 + 10 * (correlation - 1))
     most = np.clip(most, FEWEST_BLOCKS, MOST_BLOCKS).astype(int)
-    whole = roams | _disagreeing(runs_of(sample, most), runs_of(walker, MOST_BLOCKS), influence)
-    return runs_of(np.where(whole[stratum], walker, sample), np.where(whole, MOST_BLOCKS, most))
+    fine = runs_of(np.where(roams[stratum], walker, sample), np.where(roams, MOST_BLOCKS, most))
+    return _with_walkers(fine, runs_of(walker, MOST_BLOCKS), influence)
 
 
 def _interval(

@@ -32,10 +32,10 @@ class MilestoneStrategy(move_strategy.MoveStrategy):
 
     _level = move_strategy.levels.SIGNATURE
     _mover: type[MilestoneMover]
-    _group = "milestoning"
+    _replaces = True
 
     def __init__(self, engine: Engine, extra: Labels = (), **options: Any) -> None:
-        super().__init__(ensembles=None, group=self._group, replace=True)
+        super().__init__(ensembles=None, group="milestoning", replace=self._replaces)
         self.engine, self.extra = engine, list(as_labels(extra, "extra") if extra else ())
         self._settings = Options(**options).describe()
         self._own: Json = {}
@@ -88,12 +88,12 @@ class BIStrategy(MilestoneStrategy):
 
 
 class CountingStrategy(MilestoneStrategy):
-    """Movers that also run their legs on to the end states, in the group ``"counting"``.
+    """Movers that also run their legs on to the end states.
 
-    Append it beside an `LPTStrategy`, or with its ``shots`` beside a `BIStrategy`.
+    Append it after an `LPTStrategy`, or with its ``shots`` after a `BIStrategy`.
     """
 
-    _group = "counting"
+    _replaces = False
 
     def __init__(
         self, engine: Engine, extra: Labels = (), shots: int | None = None, **options: Any

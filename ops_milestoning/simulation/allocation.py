@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import DisconnectedError, MilestoningError
-from ..kinetics.counting import POPULATION, WINDOW
 from ..kinetics.labels import Face, label_of, parse_label
 from ..kinetics.model import Model
 from ..study.records import Plan, Roam
@@ -55,15 +54,13 @@ def _prices(planner: Planner, labels: Sequence[str], variances: np.ndarray) -> P
 def _counting_prices(counter: PassagePlanner) -> Prices:
     """The segments' by what they do to the counted MFPT, and those of paths, trials and roaming."""
     planner, model, counting = counter.planner, counter.model, counter.counting
-    variances, roaming = model.variances, 0.0
-    if counting is not None and counter.is_trusted:
-        if counter.roamed is None:
-            variances = model.variances_of(counting.visit_influence)
-        roaming = counting.variance(WINDOW, POPULATION)
+    variances = model.variances
+    if counting is not None and counter.is_trusted and counter.roamed is None:
+        variances = model.variances_of(counting.visit_influence)
     roamed = sum(batch.cost for batch in planner.archive.of_kind(Roam) if batch.is_frozen)
     more = (
         (counter.n_paths, counter.n_trials, roamed),
-        (counter.path_variance, counter.trial_needs.sum() ** 2, roaming * roamed),
+        (counter.path_variance, counter.trial_needs.sum() ** 2, counter.roaming_variance * roamed),
         (counter.cost_per_path, max(counter.cost_per_trial, 1), 1),
     )
     prices = _prices(planner, model.labels, variances)

@@ -1,5 +1,6 @@
 """Where to run segments on to the end states, and what that is likely to cost and yield."""
 
+from ..kinetics.chain import ratio
 from dataclasses import replace
 from functools import cached_property
 
@@ -76,6 +77,18 @@ class PassagePlanner:
             return 1 / self.chance
         kinds = sums.DRAWN, sums.WEIGHT, sums.FLUX, sums.TIME, sums.TIME_BACK
         return self.n_paths * self.counting.variance(*kinds)
+
+    @property
+    def roaming_variance(self) -> float:
+        """The populations' part of the variance of ln(MFPT), also before passages are seen."""
+        if (roamed := self.roamed) is None:
+            return 0.0
+        if self.counting is not None and self.is_trusted:
+            return self.counting.variance(sums.WINDOW, sums.POPULATION)
+        parts = self._forecast.shares * self._forecast.chances
+        windows = np.nan_to_num(ratio(roamed.window, roamed.window.sum(axis=0))) @ parts
+        outbound = roamed.population @ (1 - roamed.side)
+        return float(((windows / parts.sum() - outbound / outbound.sum()) ** 2).sum())
 
     @cached_property
     def trial_needs(self) -> np.ndarray:

@@ -14,7 +14,7 @@ from ..study.archive import Arrays, Entry
 from ..study.records import CARRIED, Roam
 from .tasks import Job, finished
 
-# A stretch that ends as another isomer is run again; this many frames make one.
+# A stretch that strays towards another isomer is run again; this many frames make one.
 _ISOMER_FRAMES = 20
 _FOR_CELLS = 0.25  # of the stored frames; the others lie near milestones
 
@@ -27,10 +27,13 @@ def _journey(job: Job, states: np.ndarray, tuning: np.ndarray, bias: Bias, frame
     parts: list[Journey] = []
     for done in range(0, frames, _ISOMER_FRAMES):
         part = roamer.roam(states, tuning, bias, count := min(_ISOMER_FRAMES, frames - done))
-        for _ in range(ISOMER_TRIES):
-            if not (flipped := job.backend.is_flipped(part.states[:, -1], job.initial)).any():
+        for tries in range(1, ISOMER_TRIES + 1):
+            turned = job.backend.is_flipped(np.concatenate(part.states), job.initial)
+            if not (flipped := turned.reshape(len(states), -1).any(axis=1)).any():
                 break
-            again = roamer.roam(job.backend.thermalise_all(states[flipped]), tuning, bias, count)
+            start = job.backend.thermalise_all(states[flipped])
+            again = Journey(start[:, None], job.backend.values(start)[:, None], tuning)  # stays put
+            again = again if tries == ISOMER_TRIES else roamer.roam(start, tuning, bias, count)
             part.states[flipped], part.values[flipped] = again.states, again.values
         parts.append(part)
         states = part.states[:, -1]

@@ -60,7 +60,6 @@ class Recipe(NamedTuple):
     starts: StartSampling
     seed: int
     max_frames: int
-    # The state itself, since an OPS snapshot leaves its coordinates behind.
     initial: np.ndarray
     ends: tuple[Face, ...]
 
@@ -77,6 +76,9 @@ class _Pickler(cloudpickle.Pickler):
             return super().reducer_override(thing)
         if type(thing) is LoaderProxy:
             thing = thing.__subject__
+        if isinstance(thing, paths.engines.openmm.Snapshot):  # its to_dict leaves the atoms behind
+            names = "coordinates", "velocities", "box_vectors", "engine"
+            return functools.partial(thing.construct, **{n: getattr(thing, n) for n in names}), ()
         contents = thing.to_dict()
         if isinstance(thing, paths.CallableCV) and type(thing).args()[2] in contents:
             contents[type(thing).args()[2]] = thing.cv_callable

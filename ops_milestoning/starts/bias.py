@@ -16,7 +16,7 @@ from ..kinetics.labels import Face
 from ..study.records import Roam
 
 _SIGMA = 0.6  # of the typical cell
-_LARGEST_STEP = 2.0  # kT
+_LARGEST_STEP, _FLAT = 2.0, 0.6  # kT
 # The part of the walkers' time that follows the populations; the rest is spread evenly.
 _FOLLOWING = 0.25
 
@@ -70,4 +70,4 @@ def next_heights(batches: Sequence[Roam]) -> tuple[np.ndarray, bool]:
     step = np.log(wanted) - masses - now
     step -= np.median(step)
     moved = now + np.clip(step, -_LARGEST_STEP, _LARGEST_STEP)
-    return np.maximum(moved - moved.max(), -600), bool(np.abs(step).max() < 1)
+    return np.maximum(moved - moved.max(), -600), bool(np.abs(step).max() < _FLAT)

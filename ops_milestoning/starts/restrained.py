@@ -64,7 +64,7 @@ class RestrainedSampler(Sampler):
         self._restrained = self._pushed.context(self._pushed.system_with(energy, names), role=1)
 
     def _move(self, context: StateContext, state: np.ndarray, steps: int) -> np.ndarray:
-        return self.unflipped(lambda: self._try(context, state, steps))
+        return self.unflipped(lambda start: self._try(context, start, steps), state)
 
     def _try(self, context: StateContext, state: np.ndarray, steps: int) -> np.ndarray:
         """Run from fresh velocities; the state that comes back has on-step ones."""

@@ -38,8 +38,8 @@ class Roamer(ABC):
         self.backend = backend
 
     def point_cost(self, spacing: int | None) -> int:
-        """What a restrained start point would cost."""
-        return spacing or 500
+        """What a restrained start point would cost, and at least a few frames."""
+        return max(spacing or 500, 4 * self.frame_cost)
 
     @abstractmethod
     def roam(self, states: np.ndarray, tuning: np.ndarray, bias: Bias, frames: int) -> Journey:

@@ -13,7 +13,7 @@ from ..geometry.cells import gap, locate_all, overshoot
 from ..kinetics.labels import label_of
 from ..kinetics.legs import BIAS, METRIC, SPEED, START_COLUMNS, Restraint, StartPoints
 
-_STEERING_TRIES, ISOMER_TRIES = 200, 50
+_STEERING_TRIES, ISOMER_TRIES = 200, 3
 
 
 class Walker(NamedTuple):
@@ -37,12 +37,12 @@ class Sampler(ABC):
         """The user's spacing or else our own, scaled by adaptive sampling's ``effort``."""
         return max(1, round((chosen or self.default_spacing) * effort))
 
-    def unflipped(self, move: Callable[[], np.ndarray]) -> np.ndarray:
-        """Repeat a move until it ends as the right isomer. One that will not is warned of later."""
+    def unflipped(self, move: Callable[[np.ndarray], np.ndarray], state: np.ndarray) -> np.ndarray:
+        """Repeat a move that ends as another isomer; after a few tries the walker stays put."""
         for _ in range(ISOMER_TRIES):
-            state = move()
-            if self.isomer is None or not self.backend.is_flipped(state[None], self.isomer)[0]:
-                break
+            moved = move(state)
+            if self.isomer is None or not self.backend.is_flipped(moved[None], self.isomer)[0]:
+                return moved
         return state
 
     @abstractmethod

@@ -78,7 +78,7 @@ class StartSampling:
         ``"restrained"`` ones stay on one. By default LPT-M roams wherever the back end can.
     keep_isomers
         Whether walkers keep the peptide bonds and chiral centres of the initial structure. A
-        stretch that ends with one flipped is run again; no force is added.
+        stretch in which one turns is run again; no force is added.
     """
 
     width: float | None = None

@@ -10,7 +10,7 @@ from molecules import langevin, phi_setup
 from ops_milestoning.dynamics.choice import choose_backend
 from ops_milestoning.dynamics.molecular.integrators import copy_of
 from ops_milestoning.kinetics.legs import Restraint
-from ops_milestoning.models.deca_alanine import deca_alanine
+from ops_milestoning.models.deca_alanine import charmm_system, deca_alanine
 from ops_milestoning.models.mueller import mueller
 from ops_milestoning.starts.choice import Samplers
 from ops_milestoning.starts.sampling import Walker
@@ -82,10 +82,29 @@ def _against_bare(title, setup, platform, home, steps, rounds):
 
 
 def molecules():
-    helix = deca_alanine(helix=True)
+    helix = deca_alanine(helix=True, ends="carbonyl")
     yield _against_bare("deca-alanine", helix, "Reference", Restraint(2, 3, 0.03), 500, 6)
     solvated = phi_setup(langevin(1, 300), explicit=True, degrees=(0, 10, 20))
     yield _against_bare("explicit solvent", solvated, "CPU", Restraint(0, 1, 0.1), 60, 3)
 
 
-BENCHMARKS = (kernel, molecules)
+def compiled_molecules():
+    """On the plain CHARMM36 system, against each of OpenMM's platforms on one thread."""
+    setup, system = deca_alanine(), charmm_system()
+    integrator = setup.engine.integrator
+    engine = paths.engines.openmm.Engine(setup.engine.topology, system, integrator)
+    backend = choose_backend(setup.network.milestones, engine, setup.snapshot)
+    states = backend.thermalise_all(np.tile(backend.state_of(setup.snapshot), (16, 1)))
+    nowhere = np.tile([1, 0], (16, 1)), np.full((16, 1, 2), -1)
+    contenders = {"ours": lambda: backend.walk(states, *nowhere, 5000).frames.sum()}
+    for name in engine.available_platforms():
+        context = openmm.Context(system, copy_of(integrator), openmm.Platform.getPlatformByName(name))
+        context.setPositions(setup.snapshot.coordinates)
+        contenders[name] = lambda context=context: context.getIntegrator().step(300) or 300
+    best = seconds_a_step(5, **contenders)
+    times = ", ".join(f"{name} {seconds * 1e6:.1f} us" for name, seconds in best.items())
+    ours = best.pop("ours")
+    yield f"{min(best.values()) / ours:.0f} times OpenMM's best platform ({times} a step)"
+
+
+BENCHMARKS = (kernel, molecules, compiled_molecules)

@@ -188,7 +188,8 @@ from ops_milestoning.dynamics.compiled_molecules.wide import *
 @numba.njit
 def fill(a):
     x, y = get(a, 0), get(a, 1)
-    put(a, 2, inverse_root(absolute(x))), put(a, 3, arctan2(y, x)), put(a, 4, exponential(0 - x * x))
+    put(a, 2, inverse_root(absolute(x))), put(a, 3, arctan2(y, x))
+    put(a, 4, exponential(0 - x * x))
 a = block(5)
 a[:2] = x, y = np.random.default_rng(0).normal(0, 2, (2, 16)).astype(np.float32)
 fill(a)

@@ -44,7 +44,7 @@ def test_a_bond_that_a_cv_turns_is_meant_to_flip():
 
 
 @pytest.mark.parametrize("kind", ["roaming", "restrained"])
-@pytest.mark.parametrize(("pull", "keep"), [(0, False), (30, False), (30, True)])
+@pytest.mark.parametrize(("pull", "keep"), [(0, False), (26, False), (26, True)])
 def test_a_bond_that_flips_on_the_way_is_warned_of_or_kept(pull, keep, kind):
     setup, model = phi_setup(spacing=300, kind=kind, keep_isomers=keep), dipeptide()
     system, towards_cis = copy_of(model.system), openmm.PeriodicTorsionForce()
@@ -52,7 +52,7 @@ def test_a_bond_that_flips_on_the_way_is_warned_of_or_kept(pull, keep, kind):
     towards_cis.addTorsion(*OMEGA, 2, 0, pull * 0.75)  # and a lower barrier
     system.addForce(towards_cis)
     parts = setup.network, model.topology, system, setup.engine.integrator, model.positions
-    simulation = simulate(openmm_setup(*parts, setup.starts), samples=20, counting=False)
+    simulation = simulate(openmm_setup(*parts, setup.starts), samples=40, counting=False)
     warnings = ms.analyze(simulation, partial=True).warnings
     is_warned = any("peptide bond ALA2 to NME3 flipped" in text for text in warnings)
     assert is_warned == (pull and not keep)

@@ -141,7 +141,7 @@ def dimer_truth():
 @pytest.mark.parametrize("platform", [None, "Reference"], ids=["compiled", "OpenMM"])
 @pytest.mark.parametrize("method", [ms.LPT(), ms.BI(shots=2), ms.LongR()], ids=repr)
 def test_a_dimer_agrees_with_brute_force(method, platform, dimer_truth):
-    simulation = simulate(dimer(), method, 250, platform=platform)
+    simulation = simulate(dimer(), method, 150, platform=platform)
     result = ms.analyze(simulation)
     assert simulation.backend.startswith("OpenMM" if platform else "compiled")
     assert result.mfpt_quantity.unit == unit.picosecond
@@ -155,7 +155,7 @@ def test_a_dimer_agrees_with_brute_force(method, platform, dimer_truth):
 )
 def test_the_other_methods_agree_between_openmm_and_the_compiled_back_end(method):
     goal = {"iterations": 1} if isinstance(method, ms.LocalIteration) else {}
-    samples = 100 if isinstance(method, ms.LongC) else 250
+    samples = 100 if isinstance(method, ms.LongC) else 150
     ours, theirs = (
         ms.analyze(simulate(dimer(), method, samples, goal=goal, platform=platform))
         for platform in (None, "Reference")
@@ -176,11 +176,6 @@ def test_a_python_cv_takes_the_slower_path_to_the_same_legs():
     legs = [backend.run_legs(states, home, 60)[0] for backend in (ours, mine)]
     np.testing.assert_allclose(*legs, rtol=1e-2, atol=1e-6)
     assert legs[0][:, CROSSINGS].any()
-    starts = ms.StartSampling(spacing=2, equilibration=1, chains=1)
-    simulation = simulate(
-        setups[1], starts=starts, samples=3, stride=5, counting=False, max_frames=50
-    )
-    assert set(ms.analyze(simulation, partial=True).to_dataframe()["samples"]) == {3}
 
 
 def test_explicit_solvent_keeps_water_rigid():

@@ -1,5 +1,6 @@
 """The counting formula, on a chain whose hidden state remembers more than any two milestones."""
 
+from dataclasses import replace
 import numpy as np
 import pytest
 from chains import label
@@ -92,7 +93,7 @@ def test_any_shares_give_the_exact_mfpts_where_two_step_is_wrong(shares):
     for (value, *interval), exact in zip(counting.estimates[:2], exact_mfpts(), strict=True):
         assert log_error(interval) < 0.04
         assert abs(np.log(value / exact)) < SIGMAS * log_error(interval)
-    assert counting.estimates[2, 1] > 1.3
+    assert np.log(exact_mfpts()[0] / counting.model.mfpt) > 2 * SIGMAS * counting.model.relative_error
     assert counting.estimates[2, 0] == pytest.approx(counting.mfpt / counting.model.mfpt)
 
 
@@ -105,8 +106,6 @@ def test_the_stated_error_is_the_scatter():
 
 
 def test_the_visits_influence_is_their_slope():
-    from dataclasses import replace
-
     visits, paths = sampled(300, 1)
     base, nudge = counting_of(visits, paths), np.random.default_rng(0).normal(0, 1e-4, len(visits))
     up, down = (

@@ -48,7 +48,7 @@ def test_intervals_cover_95_percent(draw):
 def test_repeating_every_sample_does_not_narrow_the_interval():
     table = sampled_table(birth_death(4, 0.3), 400, np.random.default_rng(0))
     once, repeated = (ms.analyze(table.loc[table.index.repeat(n)], "0_1", "3_4") for n in (1, 10))
-    # Were the copies taken as independent, the ratio would be 0.32. Each error has about 100 blocks.
+    # Taken as independent, the copies would give 0.32. Each error has about 100 blocks.
     ratio = log_error(repeated.mfpt_interval) / log_error(once.mfpt_interval)
     assert abs(np.log(ratio)) < SIGMAS / np.sqrt(100)
     assert "correlation" in [finding.topic for finding in repeated.diagnostics]

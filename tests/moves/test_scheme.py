@@ -75,9 +75,9 @@ def test_paths_details_summary_and_restart(method):
     assert ms.analyze("steps.nc", partial=True).force_evaluations > before
 
 
-@pytest.mark.parametrize("method", [ms.LPT(), ms.BI(2)], ids=repr)
+@pytest.mark.parametrize("method", [ms.LPT(), ms.BI(6)], ids=repr)
 def test_a_scheme_counts_passages(method):
-    storage = sample(double_well(1.0, (-0.8, 0, 0.8)), 400, method=method, keep_paths=False)
+    storage = sample(double_well(1.0, (-0.8, 0, 0.8)), 550, method=method, keep_paths=False)
     result = ms.analyze(storage)
     ends = [getattr(step.change.canonical.details, "ends", []) for step in storage.steps[1:]]
     assert result.counted.shots == sum(map(bool, ends))

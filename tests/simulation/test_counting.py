@@ -111,15 +111,15 @@ def test_files_with_their_own_biases_merge_into_one_count():
 
 def with_pit(depth):
     """A pit beside the middle milestone holds paths for long."""
-    surface = toy.HarmonicOscillator([3.0], [1.0], [0.0]) + toy.Gaussian(-depth, [12.0], [0.0])
+    surface = toy.HarmonicOscillator([3.0], [1.0], [0.0]) + toy.Gaussian(-depth, [5.0], [0.0])
     engine = toy_engine(surface)
-    return double_well(levels=(-0.9, -0.5, -0.25, 0, 0.25, 0.5, 0.9))._replace(
+    return double_well(levels=np.linspace(-0.9, 0.9, 19))._replace(
         engine=engine, snapshot=at(engine, -0.9)
     )
 
 
 def test_passages_too_long_for_the_budget_leave_the_mfpt_marked_with_the_price_of_a_check():
-    result = on_budget(with_pit(14), 1e6)
+    result = on_budget(with_pit(12), 1e6)
     (finding,) = [f for f in result.diagnostics if f.topic == "unchecked"]
     assert result.counted is None
     assert finding.is_warning

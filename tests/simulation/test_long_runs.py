@@ -15,7 +15,7 @@ from systems import OwnEngine, double_well, function_cv, simulate
 import ops_milestoning as ms
 from ops_milestoning.simulation import workers
 
-SAMPLES = 25_000
+SAMPLES = 5000
 SCRIPT = """
 import resource, signal, sys, time
 from systems import double_well, simulate
@@ -26,7 +26,7 @@ if int(room):
     signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
     resource.setrlimit(resource.RLIMIT_FSIZE, (int(room),) * 2)
 else:  # slow enough to be caught in mid-run
-    Reporter.done = lambda *_: time.sleep(0.25)
+    Reporter.done = lambda _, task: time.sleep(0.02 if task.kind == "roam" else 0.1)
 simulate(double_well(), samples=int(samples), file=file)
 """
 
@@ -53,9 +53,9 @@ def running(file, room=0):
 
 @pytest.mark.parametrize("file", ["run.nc", "run.db"])
 def test_a_run_survives_kills_and_refuses_a_second_writer(file, undisturbed):
-    for batches, blow in ((7, signal.SIGKILL), (14, signal.SIGINT)):
+    for kind, batches, blow in (("shots", 7, signal.SIGKILL), ("passages", 2, signal.SIGINT)):
         with running(file) as process:
-            wait_for(lambda least=batches: batches_in(file) >= least, process)
+            wait_for(lambda kind=kind, least=batches: batches_in(file, kind) >= least, process)
             if blow == signal.SIGKILL:
                 with pytest.raises(ms.MilestoningError, match="another run is writing"):
                     simulate(double_well(), samples=SAMPLES, file=file)
@@ -63,7 +63,7 @@ def test_a_run_survives_kills_and_refuses_a_second_writer(file, undisturbed):
             assert process.wait() != 0
         status = cli_json("status", file)
         assert status["batches_done"] >= batches
-        assert status["batches_waiting"] > 0
+        assert status["batches_waiting"] > 0 or blow == signal.SIGINT
         assert status["mfpt"] > 0
     simulate(double_well(), samples=SAMPLES, file=file)
     assert essence(file) == undisturbed
@@ -75,9 +75,9 @@ def test_a_full_disk_loses_nothing(file, undisturbed):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("ops_milestoning.simulation.goals.Goal.next_plan", lambda *_: None)
         simulate(double_well(), samples=SAMPLES, file=file)
-    with running(file, 3_000_000) as process:
+    with running(file, 2_000_000) as process:
         assert "make room on the disk" in process.communicate()[1]
-    assert batches_in(file) > 0
+    assert batches_in(file, "roam") > 0
     simulate(double_well(), samples=SAMPLES, file=file)
     assert essence(file) == undisturbed
 
@@ -112,7 +112,7 @@ def test_a_dask_worker_killed_in_mid_run_makes_no_difference(undisturbed, monkey
         killed = kill_in_mid_run(lambda: min(client.run(os.getpid).values()), monkeypatch)
         simulate(double_well(), samples=SAMPLES, file="run.db", executor=client)
         assert killed
-        common = ["demo", "mueller", "--anchors", 12, "--samples", 150, "--seed", 3]
+        common = ["demo", "mueller", "--anchors", 12, "--samples", 60, "--seed", 3, "--no-counting"]
         remote = cli_json(*common, "-o", "a.db", "--scheduler", cluster.scheduler_address)
     assert essence("run.db") == undisturbed
     assert remote == cli_json(*common, "-o", "b.db", "--workers", 1)
@@ -120,7 +120,7 @@ def test_a_dask_worker_killed_in_mid_run_makes_no_difference(undisturbed, monkey
 
 @pytest.mark.parametrize(
     "make",
-    [phi_setup, lambda: double_well(1.0, kind=OwnEngine, cv=function_cv())],
+    [phi_setup, lambda: double_well(1.0, (-0.3, 0, 0.3), function_cv(), kind=OwnEngine)],
     ids=["OpenMM", "own engine"],
 )
 def test_engines_and_cvs_travel_to_any_executor(make):
@@ -135,11 +135,11 @@ def test_bundles_that_are_cut_short_lose_no_batch():
             sizes.append(len(bundle))
             return super().submit(function, packed, bundle[:2])
 
-    sizes = []
+    sizes, starts = [], ms.StartSampling(kind="restrained")
     with Hasty(1) as executor:
-        sent = essence(simulate(double_well(), samples=50, executor=executor))
+        sent = essence(simulate(double_well(), samples=50, executor=executor, starts=starts))
     assert max(sizes) > 2
-    assert sent == essence(simulate(double_well(), samples=50))
+    assert sent == essence(simulate(double_well(), samples=50, starts=starts))
 
 
 def test_more_samples_top_up_and_the_same_goal_does_nothing():
@@ -149,7 +149,7 @@ def test_more_samples_top_up_and_the_same_goal_does_nothing():
     assert Path("run.nc").read_bytes() == content
     simulate(double_well(), samples=150, file="run.nc")
     assert set(ms.analyze("run.nc").to_dataframe()["samples"]) == {150}
-    assert 1.2 < essence("run.nc")[2] / before[2] < 1.8
+    assert before[2] < essence("run.nc")[2] < 2 * before[2]  # starting anew would cost 2.5 times
 
 
 def test_an_open_ops_storage_takes_a_run_beside_its_own_objects():

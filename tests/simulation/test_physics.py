@@ -32,7 +32,7 @@ def test_mueller_agrees_with_brute_force_on_every_milestone(method, budget):
     )
     reference = mueller_reference(10)
     truth, error = MUELLER_FLUX[10]
-    assert_agrees(result, truth, error / truth, precise_to=0.17)
+    assert_agrees(result, truth, error / truth)
     scores = table_scores(result, reference)
     assert scores.abs().max() < 4
     assert np.sqrt((scores**2).mean()) < 1 + 3.5 / np.sqrt(2 * len(scores))
@@ -189,7 +189,7 @@ def test_unfinished_legs_and_skipped_cells_are_warned_of():
     coarse = double_well(levels=np.arange(-4, 5) / 10, n_steps_per_frame=6, cv=function_cv())
     warnings = " ".join(
         ms.analyze(
-            simulate(coarse, samples=6, starts=ms.StartSampling(spacing=1)), partial=True
+            simulate(coarse, samples=6, starts=ms.StartSampling(spacing=1), counting=False), partial=True
         ).warnings
     )
     assert "skipped a cell" in warnings

@@ -86,7 +86,7 @@ if action == "save":
         json.dump(described(things, seen), record)
     ours = [kind for kind in StorableObject.descendants() if "ops_milestoning" in kind.__module__]
     assert {kind.__name__ for kind in ours} - seen == ABSTRACT
-    names = [kind.__name__ for kind in StorableObject.descendants()]
+    names = [kind.__name__ for kind in set(StorableObject.descendants())]
     assert all(names.count(kind.__name__) == 1 for kind in ours)
     storage.sync_all()
 else:

@@ -1,12 +1,13 @@
 """OpenMM against brute force and the paper: the figures of docs/molecules.md."""
 
-import dataclasses
+from validation.counting import report, summary
+from ops_milestoning.dynamics.molecular.integrators import copy_of
+from ops_milestoning.models.setup import openmm_setup
 
 import mdtraj
 import numpy as np
 import openmm
-from matplotlib.figure import Figure
-from molecules import dipeptide, mueller_in_openmm
+from molecules import dipeptide, mueller_in_openmm, network_of
 from systems import log_error, mueller_reference, simulate, table_scores
 from validation.keeping import FOLDER, WORKERS, kept
 
@@ -71,7 +72,7 @@ def _time_per_passage(times, arrivals):
     return times.sum() / arrivals.sum(), scatter.std(ddof=1) / np.sqrt(len(times))
 
 
-def alanine_dipeptide():
+def alanine_brute_force():
     passages = np.array([brute_force(seed) for seed in range(1, 25)])
     times, trans_times, trans_arrivals = passages.sum(axis=1).T
     truths = {
@@ -82,85 +83,70 @@ def alanine_dipeptide():
     print(f"brute force is cis {1 - trans_times.sum() / times.sum():.1%} of the time")
     for name, (truth, error) in truths.items():
         print(f"brute force, {name}: {truth:.0f} +- {truth * error:.0f} ps")
-    files = [FOLDER / f"alanine-{seed}.db" for seed in range(1, 8)]
-    for seed, file in enumerate(files, 1):
-        setup = alanine.alanine_dipeptide()
-        simulate(setup, None, None, seed, file, {"budget": 8e6}, workers=WORKERS)
-    for result in map(ms.analyze, [*files, files]):
-        print(result)
-        for name, (truth, error) in list(truths.items())[:2]:
-            score = np.log(result.mfpt / truth) / np.hypot(error, log_error(result.mfpt_interval))
-            print(f"{score:+.1f} standard errors from brute force, {name}", flush=True)
 
 
-DECA_LABELS = [f"{cell}_{cell + 1}" for cell in range(22)]
-# From the helix, with a quarter of the demo's spacing.
-HASTY = {"helix": True, "spacing": None, "equilibration": 20}
+def _walled(setup, system, omegas):
+    """Walls keep the peptide bonds trans: 11 kT at cis, and under 0.05 kT within 60 degrees."""
+    system, wall = copy_of(system), openmm.PeriodicTorsionForce()
+    for atoms in omegas:  # 4 (1 + cos)^4 kJ/mol, expanded
+        for order, height in ((1, 56), (2, 28), (3, 8), (4, 1)):
+            wall.addTorsion(*atoms, order, 0, height / 2)
+    system.addForce(wall)
+    engine = setup.engine
+    parts = system, engine.integrator, setup.snapshot.coordinates, setup.starts
+    return openmm_setup(setup.network, engine.topology.mdtraj.to_openmm(), *parts)
 
 
-def _deca(name, method, samples, goal=None, helix=False, **starts):
-    setup, file = deca_alanine(helix=helix), FOLDER / f"deca-{name}.nc"
-    options = {"starts": dataclasses.replace(setup.starts, **starts), "platform": "Reference"}
-    simulate(setup, method, samples, file=file, goal=goal, workers=WORKERS, **options)
-    return file
+@kept
+def alanine_long(passages):
+    setup = alanine.alanine_dipeptide()
+    setup = _walled(setup, setup.engine.system, OMEGAS)
+    return summary(ms.analyze(simulate(setup, ms.LongR(), passages, workers=WORKERS)))
 
 
-def deca_lpt():
-    return _deca("lpt", ms.LPT(), 400, **HASTY)
+@kept
+def alanine_run(seed, platform):
+    options = {"goal": {"budget": 8e6}, "workers": WORKERS, "platform": platform}
+    return summary(ms.analyze(simulate(alanine.alanine_dipeptide(), None, None, seed, **options)))
 
 
-def deca_melted():
-    result = ms.analyze(_deca("melted", ms.LPT(), 40), partial=True)
-    print(result, result.profile(DECA_LABELS).to_string(), sep="\n")
+def alanine_seeds():
+    long_r = alanine_long(1500)
+    print(f"Long-R on the compiled back end, with walls on the peptide bonds: {long_r}")
+    report("alanine dipeptide", [alanine_run(seed, None) for seed in range(1, 31)], long_r["mfpt"])
 
 
-def deca_bi():
-    return _deca("bi", ms.BI(), 10, helix=True, spacing=200, equilibration=10, chains=1)
+def alanine_on_openmm():
+    print(alanine_run(1, "Reference"))
 
 
-def deca_long():
-    return _deca("long-c", ms.LongC(), None, {"budget": 1.4e7}, **HASTY)
+# From 13 angstrom to each length, in ps, by 776 ns or more of an independent C program.
+DECA_TRUTH = {18: 26.5, 26: 694, 34: 12_500}
+
+
+@kept
+def deca_run(length, budget, seed):
+    """The levels end at the product."""
+    setup = deca_alanine()
+    milestones = ms.LevelMilestones(setup.network.milestones.cvs[0], np.arange(13, length + 1) / 10)
+    setup = setup._replace(network=network_of(milestones))
+    file = FOLDER / f"deca-{length}-{seed}.db"
+    simulate(setup, None, None, seed, file, {"budget": budget}, workers=WORKERS)
+    return summary(ms.analyze(file, partial=True))
+
+
+def _deca(length, budget, seeds):
+    runs = [deca_run(length, budget, seed) for seed in range(1, seeds + 1)]
+    report(f"deca-alanine to {length}", runs, DECA_TRUTH[length])
+
+
+def deca_short():
+    for length in (18, 26):
+        _deca(length, 2e7, 6)
 
 
 def deca():
-    labels = DECA_LABELS
-    lengths, lpt = dict(zip(labels, range(13, 35), strict=True)), deca_lpt()
-    results = {
-        "LPT-M": ms.analyze(lpt, partial=True),
-        "LPT-M as published": ms.analyze(lpt, as_published=True, partial=True),
-        "BI-M": ms.analyze(deca_bi(), partial=True),
-    }
-    profiles = {name: result.profile(labels) for name, result in results.items()}
-    profiles["Long-C"] = _long_profile(deca_long(), labels)
-    figure = Figure(figsize=(11, 4), layout="constrained")
-    times, shares = figure.subplots(1, 2)
-    for name, profile in profiles.items():
-        print(name, results.get(name, ""), profile.to_string(), sep="\n")
-        places, rows = (
-            profile["milestone"].map(lengths),
-            profile[["mfpt", "low", "high"]].astype(float),
-        )
-        (line,) = times.plot(places, rows["mfpt"], "o-", markersize=3, label=name)
-        times.fill_between(places, rows["low"], rows["high"], color=line.get_color(), alpha=0.15)
-    times.set(yscale="log", xlabel="distance / Å", ylabel="MFPT from 13 Å / ps")
-    times.legend()
-    table = results["LPT-M"].to_dataframe()
-    print(table[["share_from_reactant", "correlation_time", "force_evaluations"]].to_string())
-    shares.plot(list(lengths.values()), table["share_from_reactant"][labels], "o-")
-    shares.set(xlabel="distance / Å", ylabel="R")
-    figure.savefig(FOLDER / "deca_alanine.png", dpi=90)
+    _deca(34, 1e8, 12)
 
 
-def _long_profile(file, labels):
-    """As far along as the trajectories got."""
-    for label in reversed(labels[1:]):
-        try:
-            result = ms.analyze(file, product=label)
-        except ms.MilestoningError:
-            continue
-        print(result)
-        return result.profile(labels[: labels.index(label) + 1])
-    raise AssertionError("no trajectory left the reactant")
-
-
-CHECKS = (mueller_openmm, alanine_dipeptide, deca_lpt, deca_melted, deca_bi, deca_long, deca)
+CHECKS = (mueller_openmm, alanine_brute_force, alanine_seeds, alanine_on_openmm, deca_short, deca)

@@ -1,4 +1,4 @@
-"""Accuracy, calibration and cost on toy models: the figures of docs/validation.md."""
+"""The two-step and iterated estimators on toy models: see docs/validation.md."""
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,7 @@ from systems import (
     mueller_reference,
     simulate,
     table_scores,
+    two_step_only,
     well_truth,
 )
 from validation.keeping import FOLDER, WORKERS, kept
@@ -39,6 +40,7 @@ def _summary(result):
 
 def _mueller(name, friction, samples, seed, **options):
     setup = mueller(friction)
+    options = two_step_only(setup) | options
     return ms.analyze(simulate(setup, METHODS[name], samples, seed, workers=WORKERS, **options))
 
 
@@ -62,7 +64,7 @@ def budget_run(budget, seed):
 
 @kept
 def width_run(friction, width, seed):
-    return _summary(_mueller("lpt", friction, 1000, seed, starts=ms.StartSampling(width=width)))
+    return _summary(_mueller("lpt", friction, 1000, seed, starts=ms.StartSampling(width=width, kind="restrained")))
 
 
 @kept
@@ -72,7 +74,7 @@ def well_reference(walkers):
 
 @kept
 def well_run(name, seed):
-    return _summary(ms.analyze(simulate(double_well(), METHODS[name], 300, seed)))
+    return _summary(ms.analyze(simulate(double_well(), METHODS[name], 300, seed, **two_step_only(double_well()))))
 
 
 @kept

@@ -45,8 +45,9 @@ def make_lanes(model: Molecule, rng: np.random.Generator) -> Lanes:
         paired_noise=noise.reshape(2, pairs), bits=np.zeros((2, pairs), np.uint32),
         streams=rng.integers(2**64, size=pairs, dtype=np.uint64), origin=np.zeros((LANES, 3)),
         values=block(width), gradients=block(4 * width, 3), slopes=block(width),
-        scratch=block(2 * width + 2), before=np.zeros((LANES, width)), after=np.zeros((LANES, width)),
-        cell=np.zeros(LANES, np.int64), job=np.full(LANES, -1, np.int64),
+        scratch=block(2 * width + 2), before=np.zeros((LANES, width)),
+        after=np.zeros((LANES, width)), cell=np.zeros(LANES, np.int64),
+        job=np.full(LANES, -1, np.int64),
     )  # fmt: skip
 
 

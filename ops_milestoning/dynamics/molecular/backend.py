@@ -15,7 +15,7 @@ from ..stepping import Stay, SteppingBackend
 from . import expressions
 from .context import StateContext, choose_platform, split_state
 from .integrators import as_custom, copy_of, traits_of
-from .isomers import Isomers
+from .isomers import TURNING, Isomers
 from .watching import watching_integrator
 
 _VARIABLE_STEP = (openmm.VariableLangevinIntegrator, openmm.VariableVerletIntegrator)
@@ -236,4 +236,4 @@ class OpenMMBackend(SteppingBackend):
         return self._watched(initial).flipped(self._positions(states)) if len(states) else {}
 
     def is_flipped(self, states: np.ndarray, initial: np.ndarray) -> np.ndarray:
-        return self._watched(initial).flips(self._positions(states)).any(axis=1)
+        return self._watched(initial).flips(self._positions(states), TURNING).any(axis=1)

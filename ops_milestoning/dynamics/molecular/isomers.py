@@ -14,7 +14,8 @@ from mdtraj.core.topology import Atom
 from ...geometry.molecular_cvs import DihedralCV
 from ...hints import CV
 
-_TURNED = np.radians(120)
+# Degrees at which a bond has flipped, and at which a walker that keeps its isomer must turn back.
+TURNED, TURNING = 120, 80
 
 
 def _symbol(atom: Atom) -> str:
@@ -64,10 +65,10 @@ class Isomers:
         frames = mdtraj.Trajectory(positions, None)
         return mdtraj.compute_dihedrals(frames, np.reshape(self._atoms, (-1, 4)).astype(int))
 
-    def flips(self, positions: np.ndarray) -> np.ndarray:
+    def flips(self, positions: np.ndarray, degrees: float = TURNED) -> np.ndarray:
         """A row for each structure, and a column for each bond or centre."""
         angles = self._angles(positions)
-        turned = np.cos(angles - self._initial) < np.cos(_TURNED)
+        turned = np.cos(angles - self._initial) < np.cos(np.radians(degrees))
         return np.where(self._is_amide, turned, angles * self._initial < 0)
 
     def flipped(self, positions: np.ndarray) -> dict[str, float]:
