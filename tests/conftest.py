@@ -1,4 +1,6 @@
+import ctypes
 import os
+import sys
 
 # Test processes share the cores; this must be set before NumPy loads.
 for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "OPENMM_CPU_THREADS"):
@@ -20,6 +22,14 @@ hypothesis.settings.register_profile(
     suppress_health_check=list(hypothesis.HealthCheck),
 )
 hypothesis.settings.load_profile("quick")
+
+
+def pytest_sessionfinish():
+    # At exit Python may clear the Storage class before the instances that OPS still holds, and
+    # netCDF4's destructor then prints "Error in sys.excepthook". An extra reference keeps it.
+    if paths := sys.modules.get("openpathsampling"):
+        for kind in (paths.Storage, paths.AnalysisStorage):
+            ctypes.pythonapi.Py_IncRef(ctypes.py_object(kind))
 
 
 @pytest.fixture(autouse=True)

@@ -32,7 +32,7 @@ simulate(double_well(1.0, (-0.2, 0, 0.2)), samples=20, file="toy.db", counting=F
 ms.hitting_points("toy.db").snapshots("1_2")
 str(ms.analyze("toy.db"))
 scheme = ms.MilestoningScheme(*setup[:2], starts=ms.StartSampling(spacing=1))
-scheme.move_decision_tree().move(scheme.initial_sample_set(setup.snapshot))
+scheme.initial_sample_set(setup.snapshot)
 assert setup.engine.generator.bit_generator.state == own
 print([name for name, value in process().items() if value != before[name]])
 """

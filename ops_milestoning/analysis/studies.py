@@ -116,7 +116,7 @@ def _isomer_findings(study: Study, model: Model) -> Iterator[Finding]:
             f"(up to {max(shares.values()):.1%} of a milestone's). Such flips are too rare to be "
             "sampled, so the MFPT mixes the isomers by chance."
         )
-        advice = "Give StartSampling(keep_isomers=True), or add it to the CVs."
+        advice = "Give StartSampling(keep_isomers=True); if it flips even so, add it to the CVs."
         is_warning = any(shares.get(label, 0) > _MANY_FLIPPED for label in used)
         yield Finding("isomers", text, advice, is_warning)
 

@@ -64,7 +64,9 @@ class Blocks(NamedTuple):
     def variances(self, influence: np.ndarray) -> np.ndarray:
         """Each stratum's part of the variance of ln(MFPT)."""
         own = self._powers(influence, 2) * self.counts / np.maximum(self.counts - 1, 1)
-        return own if self.walkers is None else own + self.excess * self.walkers.variances(influence)
+        return (
+            own if self.walkers is None else own + self.excess * self.walkers.variances(influence)
+        )
 
     def by_milestone(self, influence: np.ndarray, milestone: np.ndarray, count: int) -> np.ndarray:
         """Each milestone's own part, from the influence and milestone of the first rows."""

@@ -1,12 +1,12 @@
 """Where to run segments on to the end states, and what that is likely to cost and yield."""
 
-from ..kinetics.chain import ratio
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from ..kinetics import counting as sums
+from ..kinetics.chain import ratio
 from ..kinetics.choosing import systematic
 from ..kinetics.labels import parse_label
 from ..kinetics.model import Model

@@ -158,5 +158,7 @@ class LaneSampler(Sampler):
     ) -> tuple[np.ndarray, Walker]:
         states = [walker.state]
         for _ in range(count):
-            states.append(self.unflipped(lambda start: self._advance(start, home, spacing), states[-1]))
+            states.append(
+                self.unflipped(lambda start: self._advance(start, home, spacing), states[-1])
+            )
         return self.backend.thermalise_all(np.array(states[1:])), Walker(states[-1])

@@ -98,7 +98,9 @@ def compiled_molecules():
     nowhere = np.tile([1, 0], (16, 1)), np.full((16, 1, 2), -1)
     contenders = {"ours": lambda: backend.walk(states, *nowhere, 5000).frames.sum()}
     for name in engine.available_platforms():
-        context = openmm.Context(system, copy_of(integrator), openmm.Platform.getPlatformByName(name))
+        context = openmm.Context(
+            system, copy_of(integrator), openmm.Platform.getPlatformByName(name)
+        )
         context.setPositions(setup.snapshot.coordinates)
         contenders[name] = lambda context=context: context.getIntegrator().step(300) or 300
     best = seconds_a_step(5, **contenders)

@@ -1,3 +1,5 @@
+import re
+
 import mdtraj
 import numpy as np
 import openmm
@@ -54,5 +56,11 @@ def test_a_bond_that_flips_on_the_way_is_warned_of_or_kept(pull, keep, kind):
     parts = setup.network, model.topology, system, setup.engine.integrator, model.positions
     simulation = simulate(openmm_setup(*parts, setup.starts), samples=40, counting=False)
     warnings = ms.analyze(simulation, partial=True).warnings
-    is_warned = any("peptide bond ALA2 to NME3 flipped" in text for text in warnings)
-    assert is_warned == (pull and not keep)
+    found = re.search(r"ALA2 to NME3 flipped .*?up to ([\d.]+)%", " ".join(warnings))
+    share = float(found[1]) / 100 if found else 0
+    if not pull:
+        assert share == 0
+    else:
+        # Cis is 9 kT lower, so free walkers are mostly cis. A kept one starts trans, and only
+        # its free legs can cross. Half is three standard errors of 40 from 0.26 and from 0.74.
+        assert share < 0.26 if keep else share > 0.74

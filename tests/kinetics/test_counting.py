@@ -1,6 +1,7 @@
 """The counting formula, on a chain whose hidden state remembers more than any two milestones."""
 
 from dataclasses import replace
+
 import numpy as np
 import pytest
 from chains import label
@@ -93,7 +94,9 @@ def test_any_shares_give_the_exact_mfpts_where_two_step_is_wrong(shares):
     for (value, *interval), exact in zip(counting.estimates[:2], exact_mfpts(), strict=True):
         assert log_error(interval) < 0.04
         assert abs(np.log(value / exact)) < SIGMAS * log_error(interval)
-    assert np.log(exact_mfpts()[0] / counting.model.mfpt) > 2 * SIGMAS * counting.model.relative_error
+    assert (
+        np.log(exact_mfpts()[0] / counting.model.mfpt) > 2 * SIGMAS * counting.model.relative_error
+    )
     assert counting.estimates[2, 0] == pytest.approx(counting.mfpt / counting.model.mfpt)
 
 

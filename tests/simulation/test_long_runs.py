@@ -113,6 +113,7 @@ def test_a_dask_worker_killed_in_mid_run_makes_no_difference(undisturbed, monkey
         simulate(double_well(), samples=SAMPLES, file="run.db", executor=client)
         assert killed
         common = ["demo", "mueller", "--anchors", 12, "--samples", 60, "--seed", 3, "--no-counting"]
+        common += ["--starts", "restrained"]
         remote = cli_json(*common, "-o", "a.db", "--scheduler", cluster.scheduler_address)
     assert essence("run.db") == undisturbed
     assert remote == cli_json(*common, "-o", "b.db", "--workers", 1)

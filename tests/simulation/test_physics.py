@@ -189,7 +189,8 @@ def test_unfinished_legs_and_skipped_cells_are_warned_of():
     coarse = double_well(levels=np.arange(-4, 5) / 10, n_steps_per_frame=6, cv=function_cv())
     warnings = " ".join(
         ms.analyze(
-            simulate(coarse, samples=6, starts=ms.StartSampling(spacing=1), counting=False), partial=True
+            simulate(coarse, samples=6, starts=ms.StartSampling(spacing=1), counting=False),
+            partial=True,
         ).warnings
     )
     assert "skipped a cell" in warnings

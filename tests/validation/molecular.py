@@ -1,19 +1,18 @@
 """OpenMM against brute force and the paper: the figures of docs/molecules.md."""
 
-from validation.counting import report, summary
-from ops_milestoning.dynamics.molecular.integrators import copy_of
-from ops_milestoning.models.setup import openmm_setup
-
 import mdtraj
 import numpy as np
 import openmm
 from molecules import dipeptide, mueller_in_openmm, network_of
-from systems import log_error, mueller_reference, simulate, table_scores
+from systems import mueller_reference, simulate, table_scores
+from validation.counting import report, summary
 from validation.keeping import FOLDER, WORKERS, kept
 
 import ops_milestoning as ms
+from ops_milestoning.dynamics.molecular.integrators import copy_of
 from ops_milestoning.models import alanine_dipeptide as alanine
 from ops_milestoning.models.deca_alanine import deca_alanine
+from ops_milestoning.models.setup import openmm_setup
 
 
 def mueller_openmm():

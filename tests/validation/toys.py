@@ -64,7 +64,11 @@ def budget_run(budget, seed):
 
 @kept
 def width_run(friction, width, seed):
-    return _summary(_mueller("lpt", friction, 1000, seed, starts=ms.StartSampling(width=width, kind="restrained")))
+    return _summary(
+        _mueller(
+            "lpt", friction, 1000, seed, starts=ms.StartSampling(width=width, kind="restrained")
+        )
+    )
 
 
 @kept
@@ -74,7 +78,11 @@ def well_reference(walkers):
 
 @kept
 def well_run(name, seed):
-    return _summary(ms.analyze(simulate(double_well(), METHODS[name], 300, seed, **two_step_only(double_well()))))
+    return _summary(
+        ms.analyze(
+            simulate(double_well(), METHODS[name], 300, seed, **two_step_only(double_well()))
+        )
+    )
 
 
 @kept
