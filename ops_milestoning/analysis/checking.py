@@ -9,6 +9,7 @@ from ..kinetics.counting import Counting
 from ..kinetics.labels import label_of, listing
 from ..kinetics.legs import FRAMES
 from ..kinetics.passage_forecast import PassageForecast, share_that_avoids
+from ..study.drift import drift
 from ..study.methods import Reversible
 from ..study.passages import (
     FEWEST_PASSAGES,
@@ -121,10 +122,22 @@ def _roaming(trips: int | None, has_roamed: bool) -> Iterator[Finding]:
         yield Finding("round trips", text, "Run on with a larger budget or more samples.")
 
 
+def _relaxing(study: Study) -> Iterator[Finding]:
+    if found := drift(frozen_roams(study)):
+        cell, early, late = found
+        text = (
+            f"The population of cell {cell} went from {early:.0%} early in the run to {late:.0%} "
+            "late in it. The walkers may still have been relaxing, which the interval leaves out."
+        )
+        yield Finding(
+            "relaxing", text, "Run on, or start from a structure equilibrated for longer."
+        )
+
+
 def checked(study: Study, estimate: Estimate) -> Estimate:
     """A one-pass estimate with its count. Two-step is never mixed in: it is one or the other."""
     question, own, trips = estimate.question, study.question, round_trips(study)
-    findings = list(_roaming(trips, bool(frozen_roams(study))))
+    findings = [*_roaming(trips, bool(frozen_roams(study))), *_relaxing(study)]
     estimate = replace(estimate, round_trips=trips)
     if (
         isinstance(study.method, Reversible)
