@@ -123,6 +123,12 @@ def _roaming(trips: int | None, has_roamed: bool) -> Iterator[Finding]:
 
 
 def _relaxing(study: Study) -> Iterator[Finding]:
+    if share := max(archive.header.burn_in for archive in study.archives):
+        paths = sum(b.task.usable for b in study.batches if isinstance(b.task, Passages))
+        paths -= sum(batch.task.usable for batch in study.of_kind(Passages))
+        text = f"About the first {share:.0%} of the roaming walkers' time is burn-in"
+        text += f", and {paths} path(s) from then are set aside." if paths else "."
+        yield Finding("burn-in", text, "Nothing; it lets them forget the first structure.", False)
     if found := drift(frozen_roams(study)):
         cell, early, late = found
         text = (
@@ -137,7 +143,8 @@ def _relaxing(study: Study) -> Iterator[Finding]:
 def checked(study: Study, estimate: Estimate) -> Estimate:
     """A one-pass estimate with its count. Two-step is never mixed in: it is one or the other."""
     question, own, trips = estimate.question, study.question, round_trips(study)
-    findings = [*_roaming(trips, bool(frozen_roams(study))), *_relaxing(study)]
+    has_roamed = bool(frozen_roams(study))
+    findings = [*_roaming(trips, has_roamed), *(_relaxing(study) if has_roamed else ())]
     estimate = replace(estimate, round_trips=trips)
     if (
         isinstance(study.method, Reversible)

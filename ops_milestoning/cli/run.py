@@ -51,7 +51,7 @@ RUN_OPTIONS = options(
     click.option(
         "--starts",
         type=click.Choice(["roaming", "restrained"], False),
-        help="Default: roaming for lpt, where the back end can; the file's own if it exists.",
+        help="Default: roaming where the back end can; the file's own if it exists.",
     ),
     click.option("--seed", type=int, help="Default: the file's, or a new one."),
     click.option("--workers", type=int, help="Local processes. Default: all cores."),
@@ -169,7 +169,7 @@ def demo(model: str, output: str | None, **given: Any) -> None:
 
     The same command on an existing file continues it.
     """
-    from ..study.methods import OnePass
+    from ..study.methods import LPT, OnePass
     from ..views.export import check_replaceable
 
     friction, anchors, seed = (given[key] for key in ("friction", "anchors", "seed"))
@@ -189,7 +189,7 @@ def demo(model: str, output: str | None, **given: Any) -> None:
     has_goal = any(given[goal] is not None for goal in ("samples", "budget", "precision"))
     # Alanine's faces differ too much in cost for even sampling.
     is_uneven = model == "alanine-dipeptide" and isinstance(method, OnePass)
-    if not has_goal and (method.prefers_roaming or is_uneven):
+    if not has_goal and (isinstance(method, LPT) or is_uneven):
         given["budget"] = BUDGETS.get(model)
     _simulate(setup, output, DEMOS[model], given)
 

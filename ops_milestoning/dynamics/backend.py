@@ -51,6 +51,8 @@ class Backend(ABC):
     batch_samples: int = 25
     batch_walkers: int = 1
     batch_frames: int = 100_000
+    # Paths that should run side by side, since lanes stand idle until the longest has ended.
+    batch_paths: int = 1
 
     def __init__(self, milestones: Milestones) -> None:
         self.milestones = milestones

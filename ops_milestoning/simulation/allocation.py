@@ -14,6 +14,7 @@ import numpy as np
 from ..errors import DisconnectedError, MilestoningError
 from ..kinetics.labels import Face, label_of, parse_label
 from ..kinetics.model import Model
+from ..study.burn_in import settled_roams
 from ..study.records import Plan, Roam
 from ..study.study import Study
 from ..study.visits import first_model
@@ -57,7 +58,7 @@ def _counting_prices(counter: PassagePlanner) -> Prices:
     variances = model.variances
     if counting is not None and counter.is_trusted and counter.roamed is None:
         variances = model.variances_of(counting.visit_influence)
-    roamed = sum(batch.cost for batch in planner.archive.of_kind(Roam) if batch.is_frozen)
+    roamed = sum(batch.cost for batch in settled_roams(planner.archive))
     more = (
         (counter.n_paths, counter.n_trials, roamed),
         (counter.path_variance, counter.trial_needs.sum() ** 2, counter.roaming_variance * roamed),
@@ -157,6 +158,7 @@ def _next_stage(
     route: set[Face],
     counter: PassagePlanner | None,
     spend: float,
+    left: float,
     error: float,
 ) -> Stage | None:
     archive, on_route = planner.archive, np.array([face in route for face in planner.open_faces])
@@ -183,7 +185,9 @@ def _next_stage(
     if not roamed and planner.roamer and (stage := roam_on(planner, roaming)):
         return stage
     if counter is not None:
-        tasks = counter.path_tasks(paths) + counter.trial_tasks(trials)
+        tasks = counter.path_tasks(min(paths, counter.safe_count(left))) + counter.trial_tasks(
+            trials
+        )
     tasks += planner.shot_tasks(
         dict(zip(prices.faces, more, strict=True)), _efforts(planner, model)
     )
@@ -233,4 +237,4 @@ def plan_adaptive(
                 else np.inf
             )
     spend = _spend(planner, error, left, precision)
-    return _next_stage(planner, model, route, counter, spend, error) if spend else None
+    return _next_stage(planner, model, route, counter, spend, left, error) if spend else None

@@ -8,7 +8,7 @@ from ..kinetics.choosing import systematic
 from ..kinetics.labels import Face
 from ..kinetics.legs import Restraint
 from ..study.archive import Archive
-from ..study.records import Roam
+from ..study.burn_in import settled_roams
 
 _WALKER, _WEIGHT, _CELL, _VALUES = 0, 1, 2, slice(3, None)
 # Frames stand in for a restrained walker if each is used at most 8 times, or if there are 50.
@@ -21,7 +21,7 @@ def _effective(weights: np.ndarray) -> float:
 
 class FramePool:
     def __init__(self, archive: Archive, cells: Cells) -> None:
-        self.keys = tuple(batch.key for batch in archive.of_kind(Roam) if batch.is_frozen)
+        self.keys = tuple(batch.key for batch in settled_roams(archive))
         tables = [archive.array(key, "frame_table") for key in self.keys]
         self._cells = cells
         self._table = np.concatenate([np.empty((0, 3 + len(cells.periods))), *tables])

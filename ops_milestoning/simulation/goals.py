@@ -14,8 +14,8 @@ from .passage_plans import PassagePlanner
 from .planning import Planner, Stage
 from .roaming_plans import plan_roaming
 
-# Of a budget: the most that flattening the bias may take, and the first roaming under it.
-_FLATTENING, _FIRST_ROAMING = 0.25, 0.03
+# The share of a budget that flattening the bias may take.
+_FLATTENING = 0.25
 # A precision is taken to need at least this many samples on a milestone.
 _TYPICAL_SAMPLES = 1000
 
@@ -61,7 +61,9 @@ class Goal:
         if self.budget and isinstance(self.method, OnePass):
             if planner.archive.force_evaluations > (1 - _FLATTENING) * self.budget:
                 return None
-            return plan_roaming(planner, _FLATTENING * self.budget, _FIRST_ROAMING * self.budget)
+            return plan_roaming(
+                planner, _FLATTENING * self.budget, roamer.first_share * self.budget
+            )
         # Restrained start points would cost about this much.
         patience = 2 * each * (faces * _TYPICAL_SAMPLES if self.precision else points)
         least = each * max(points, 2 * PILOT * faces * bool(self.precision or roamer.patience))

@@ -21,6 +21,7 @@ PILOT_PATHS = 24
 _WORTHWHILE = 15
 # A half may last this many times the mean; ten times more for each stage that cut one short.
 _LIMIT = 50
+_MOST_GROWTH, _STAKE = 8, 0.2
 
 
 class PassagePlanner:
@@ -30,10 +31,8 @@ class PassagePlanner:
         self.planner, self.model, self._horizon = planner, model, horizon
         self.counting = counting_of(study, model)
         self.roamed = self.counting.roamed if self.counting else populations(study, model)
-        self.paths, self.trials = (
-            planner.archive.of_kind(Passages),
-            planner.archive.of_kind(Origins),
-        )
+        self.paths = [batch.task for batch in study.of_kind(Passages)]
+        self.trials = [batch.task for batch in study.of_kind(Origins)]
         self.faces = list(map(parse_label, model.labels))
         progress = [planner.progress.get(face) for face in self.faces]
         usable = np.array([bool(p and p.usable and not p.gave_up) for p in progress])
@@ -60,7 +59,13 @@ class PassagePlanner:
 
     @property
     def spent(self) -> int:
-        return self._spent(self.paths) + self._spent(self.trials)
+        """The burn-in's included."""
+        archive = self.planner.archive
+        return self._spent(archive.of_kind(Passages)) + self._spent(archive.of_kind(Origins))
+
+    def safe_count(self, left: float) -> int:
+        """Few paths foretell the cost of many badly, so a stage may not stake a budget on them."""
+        return int(min(max(_MOST_GROWTH * self.n_paths, _STAKE * left / self.cost_per_path), 1e12))
 
     @property
     def is_trusted(self) -> bool:
@@ -120,8 +125,12 @@ class PassagePlanner:
         return max(int(limit / self.planner.backend.steps_per_frame), 1)
 
     def path_tasks(self, count: int) -> list[Task]:
-        chosen = systematic(count * self._forecast.shares, self.planner.rng)
-        counts = np.bincount(chosen, minlength=len(self.faces))
+        backend, lots = self.planner.backend, count
+        # On a line every passage visits every level, so a few levels can stand for all.
+        if backend.cells.are_levels and not backend.cells.periods[0]:
+            lots = min(max(count // backend.batch_paths, 2), count)
+        chosen = systematic(lots * self._forecast.shares, self.planner.rng)
+        counts = np.bincount(chosen, minlength=len(self.faces)) * count // max(lots, 1)
         limit = self._limit(self.paths)
         return [
             task
@@ -142,11 +151,10 @@ class PassagePlanner:
             return []
         table = planner.rng.permutation(np.concatenate(choices))
         task = Origins(key="", face=planner.ends[0][0], limit=self._limit(self.trials))
+        first = len(planner.archive.of_kind(Origins))
         return [
             planner.reading(replace(task, key=f"origins/{index:06}", size=b - a), table[a:b])
-            for index, (a, b) in enumerate(
-                spans(len(table), planner.backend.batch_samples), len(self.trials)
-            )
+            for index, (a, b) in enumerate(spans(len(table), planner.backend.batch_samples), first)
         ]
 
     def pilot(self) -> Stage | None:

@@ -23,7 +23,7 @@ def _latest(batches: Sequence[Roam]) -> list[Roam]:
     return list({batch.walker: batch for batch in batches}.values())
 
 
-def _first_tasks(planner: Planner) -> list[Roam]:
+def _first_tasks(planner: Planner, cost: float) -> list[Roam]:
     roamer, header = planner.roamer, planner.archive.header
     assert roamer is not None
     reactant, product = planner.ends
@@ -34,7 +34,7 @@ def _first_tasks(planner: Planner) -> list[Roam]:
             key="", face=reactant[0], walker=first, size=stop - first, index=-1, frames=0,
             heights=tuple(heights.tolist()), ends=tuple(ends.tolist()),
         )
-        for first, stop in spans(roamer.walkers, roamer.group)
+        for first, stop in spans(roamer.count(cost), roamer.group)
     ]  # fmt: skip
 
 
@@ -82,7 +82,7 @@ def plan_roaming(planner: Planner, patience: float, least: float, points: int = 
     batches = planner.archive.of_kind(Roam)
     if frozen := sum(batch.cost for batch in batches if batch.is_frozen):
         return roam_on(planner, least - frozen, points) if frozen < 0.8 * least else None
-    latest, spent = _latest(batches) or _first_tasks(planner), sum(b.cost for b in batches)
+    latest, spent = _latest(batches) or _first_tasks(planner, least), sum(b.cost for b in batches)
     stage, walkers = latest[0].index + 1, sum(last.size for last in latest)
     frames = min(int(roamer.first_frames * _GROWTH**stage), _MOST_FRAMES)
     is_late = spent + 0.5 * frames * walkers * roamer.frame_cost > patience

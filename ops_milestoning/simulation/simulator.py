@@ -17,6 +17,7 @@ from ..dynamics.checks import check_start
 from ..dynamics.choice import choose_backend
 from ..dynamics.compiled_molecules.backend import CompiledMoleculeBackend
 from ..dynamics.generators import generators_kept
+from ..dynamics.toy.backend import CompiledBackend
 from ..errors import MilestoningError, check_count
 from ..geometry.sides import sides_of
 from ..hints import Engine, Json, Snapshot, Storage
@@ -253,18 +254,23 @@ class MilestoningSimulation(paths.PathSimulator):
         )  # fmt: skip
         values = tuple(backend.values(state[None])[0].tolist())
         backbone = tuple(milestones.backbone([cell], ends))
-        if self._roams():
+        if self._roams() and (roamer := self._samplers.roamer):
             split, faces = len(self.network.reactant), self.network.end_faces
             sides = sides_of(milestones.partition, faces[:split], faces[split:])
-            header = replace(header, roams=True, sides=tuple(sides.tolist()))
+            header = replace(
+                header, roams=True, sides=tuple(sides.tolist()), burn_in=roamer.burn_in
+            )
         return replace(header, run=run, backbone=backbone, initial_cell=cell, initial_values=values)
 
     def _roams(self) -> bool:
-        kind = self.starts.kind
+        kind, first = self.starts.kind, self.method.first_pass
         if kind is None:
-            is_wanted = self.method.prefers_roaming and not self.starts.umbrellas
-            return is_wanted and self._samplers.roamer is not None
-        if kind == "roaming" and not isinstance(self.method.first_pass, OnePass):
+            if not isinstance(first, OnePass) or self.starts.umbrellas:
+                return False
+            # BI-M is defined by points on the surface, which a toy model's moves explore freely.
+            is_on_surface = first.wants_rigid_starts and isinstance(self._backend, CompiledBackend)
+            return self._samplers.roamer is not None and not is_on_surface
+        if kind == "roaming" and not isinstance(first, OnePass):
             raise MilestoningError("long trajectories take no roaming start points")
         if kind == "roaming" and self._samplers.roamer is None:
             raise MilestoningError(

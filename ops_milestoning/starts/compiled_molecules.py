@@ -26,6 +26,8 @@ from .restrained import FRICTION
 from .roaming import Journey, Roamer
 from .sampling import Sampler, Walker
 
+_LONG_WALK = 400_000  # steps
+
 
 @inlined
 def _offset(bias: Bias, values: np.ndarray, centre: int, k: int) -> Wide:
@@ -95,6 +97,10 @@ class LanesRoamer(Roamer):
     backend: CompiledMoleculeBackend
     walkers, group = 2 * LANES, LANES
     patience = 2_000_000
+
+    def count(self, cost: float) -> int:
+        """Every walker must relax by itself, so a short run does better with few."""
+        return self.walkers if cost >= _LONG_WALK * self.walkers else self.group
 
     def roam(self, states: np.ndarray, tuning: np.ndarray, bias: Bias, frames: int) -> Journey:
         backend, states = self.backend, np.array(states, order="C")

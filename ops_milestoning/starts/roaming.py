@@ -33,9 +33,17 @@ class Roamer(ABC):
     thinning: int = 100
     # What flattening may cost however small the study.
     patience: int = 0
+    # Dynamics forgets a structure slowly. Hence the first share of the walkers' time that does not
+    # count, and the share of a budget that they spend under the frozen bias before any shot.
+    burn_in: float = 0.3
+    first_share: float = 0.25
 
     def __init__(self, backend: Backend) -> None:
         self.backend = backend
+
+    def count(self, cost: float) -> int:
+        """The walkers among which ``cost`` is shared."""
+        return self.walkers
 
     def point_cost(self, spacing: int | None) -> int:
         """What a restrained start point would cost, and at least a few frames."""

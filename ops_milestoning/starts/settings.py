@@ -75,7 +75,8 @@ class StartSampling:
         Start points of your own, used before any are drawn.
     kind
         ``"roaming"`` walkers travel over all milestones under a bias that flattens itself;
-        ``"restrained"`` ones stay on one. By default LPT-M roams wherever the back end can.
+        ``"restrained"`` ones stay on one. By default they roam wherever the back end can, except
+        for BI-M on a toy model.
     keep_isomers
         Whether walkers keep the peptide bonds and chiral centres of the initial structure. A
         stretch in which one turns is run again; no force is added.

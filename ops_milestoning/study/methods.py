@@ -42,8 +42,6 @@ class Method:
     title: ClassVar[str]
     # Backward legs give equilibrium first hits, and so detailed balance.
     is_reversible: ClassVar[bool] = False
-    # Whether walkers roam by default. The other methods keep the start points that define them.
-    prefers_roaming: ClassVar[bool] = False
 
     @property
     def first_pass(self) -> "Method":
@@ -124,7 +122,6 @@ class LPT(Reversible):
 
     name, title, iterated_flag, iterated_title = "lpt", "LPT-M", "lilpt", "LiLPT-M"
     improvements, includes = "residence weights, reversal, two-step", (CM(),)
-    prefers_roaming = True
 
     def weigh(self, shots: Shots, home: Face, as_published: bool = False) -> weights.Weighted:
         return (weights.lpt_published if as_published else weights.lpt)(shots, home)

@@ -57,7 +57,8 @@ class Record:
 class Header(Record):
     """``fingerprints`` tell a scheme's steps apart, since those have no seed.
 
-    ``sides`` are those of `geometry.sides`, if walkers roam.
+    If walkers roam, ``sides`` are those of `geometry.sides`, and ``burn_in`` is the first share of
+    their time, which does not count.
     """
 
     kind = STUDY
@@ -73,6 +74,7 @@ class Header(Record):
     fingerprints: tuple[str, ...] = ()
     roams: bool = False
     sides: tuple[int, ...] = ()
+    burn_in: float = 0.0
 
     @property
     def identity(self) -> tuple[Description, Run]:

@@ -16,6 +16,7 @@ from ..kinetics.labels import Face, label_of
 from ..kinetics.resampling import ROAMING, Draws
 from ..kinetics.weights import face_code
 from .archive import Archive
+from .burn_in import set_aside
 from .codec import differences, to_json
 from .methods import KINDS
 from .question import Question
@@ -86,9 +87,12 @@ class Study:
             for task in sorted(archive.of_kind(Task), key=lambda task: _ORDER.get(task.kind, 2))
         ]
         self.batches = [Batch(*pair, number) for number, pair in enumerate(tasks)]
+        early = {archive: set_aside(archive) for archive in archives}
+        self._counted = [b for b in self.batches if b.task.key not in early[b.archive]]
 
     def of_kind(self, kind: type[T]) -> list[Batch[T]]:
-        return [batch for batch in self.batches if isinstance(batch.task, kind)]  # type: ignore[misc]
+        """Without those of the burn-in."""
+        return [batch for batch in self._counted if isinstance(batch.task, kind)]  # type: ignore[misc]
 
     @property
     def force_evaluations(self) -> int:

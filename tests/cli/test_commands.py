@@ -32,7 +32,7 @@ def test_every_method_runs_and_is_read_with_no_further_flags(method, monkeypatch
     assert ran == cli_json("analyze", "run.db")
     assert ran["estimator"].startswith(NAMES[method])
     assert ran["mfpt_interval"][0] < ran["mfpt"] < ran["mfpt_interval"][1]
-    assert (ran["round_trips"] is not None) == (method == "lpt")
+    assert (ran["round_trips"] is not None) == (method in ("lpt", "cm", "exm", "lilpt"))
     assert (ran["counted"] is not None) == (method in ("lpt", "bi"))
     row = ran["milestones"]["3_4"]
     assert {"samples", "lifetime", "next", "committor", "share_from_reactant"} <= row.keys()

@@ -1,5 +1,3 @@
-import re
-
 import mdtraj
 import numpy as np
 import openmm
@@ -13,6 +11,7 @@ from ops_milestoning.dynamics.molecular.integrators import copy_of
 from ops_milestoning.dynamics.molecular.isomers import Isomers
 from ops_milestoning.geometry.units import plain
 from ops_milestoning.models.setup import openmm_setup
+from ops_milestoning.study.records import DrawnShots, Roam
 
 OMEGA = (8, 14, 16, 18)
 
@@ -56,11 +55,12 @@ def test_a_bond_that_flips_on_the_way_is_warned_of_or_kept(pull, keep, kind):
     parts = setup.network, model.topology, system, setup.engine.integrator, model.positions
     simulation = simulate(openmm_setup(*parts, setup.starts), samples=40, counting=False)
     warnings = ms.analyze(simulation, partial=True).warnings
-    found = re.search(r"ALA2 to NME3 flipped .*?up to ([\d.]+)%", " ".join(warnings))
-    share = float(found[1]) / 100 if found else 0
-    if not pull:
-        assert share == 0
-    else:
-        # Cis is 9 kT lower, so free walkers are mostly cis. A kept one starts trans, and only
-        # its free legs can cross. Half is three standard errors of 40 from 0.26 and from 0.74.
-        assert share < 0.26 if keep else share > 0.74
+    with simulation.open_archive() as archive:
+        name = "roamers" if kind == "roaming" else "chain"
+        batches = archive.of_kind(Roam if kind == "roaming" else DrawnShots)
+        walkers = np.concatenate([archive.array(batch.key, name)[:, :66] for batch in batches])
+    flipped = watched()[0].flipped(walkers.reshape(-1, 22, 3))
+    # Cis is 9 kT lower. The legs of a kept walker are free, and may flip even so.
+    assert bool(flipped) == (pull > 0 and not keep)
+    if not keep:
+        assert any("ALA2 to NME3 flipped" in warning for warning in warnings) == (pull > 0)

@@ -1,3 +1,5 @@
+import dataclasses
+
 import mdtraj
 import numpy as np
 import openmm
@@ -146,8 +148,14 @@ def test_a_dimer_agrees_with_brute_force(method, platform, dimer_truth):
     assert simulation.backend.startswith("OpenMM" if platform else "compiled")
     assert result.mfpt_quantity.unit == unit.picosecond
     assert (result.counted is None) == isinstance(method, ms.LongR)
-    assert bool(result.round_trips) == isinstance(method, ms.LPT)
+    assert bool(result.round_trips) != isinstance(method, ms.LongR)
     assert_agrees(result, *dimer_truth)
+
+
+def test_bi_from_points_on_the_surface_agrees_with_brute_force(dimer_truth):
+    setup = dimer()
+    starts = dataclasses.replace(setup.starts, kind="restrained")
+    assert_agrees(ms.analyze(simulate(setup, ms.BI(shots=2), 150, starts=starts)), *dimer_truth)
 
 
 @pytest.mark.parametrize(

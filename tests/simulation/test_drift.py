@@ -2,6 +2,8 @@ import numpy as np
 from systems import double_well, simulate
 
 import ops_milestoning as ms
+from ops_milestoning.starts.roaming_toys import MetropolisRoamer
+from ops_milestoning.study.burn_in import set_aside
 from ops_milestoning.study.drift import drifting_cell
 from ops_milestoning.study.study import Batch
 
@@ -34,3 +36,24 @@ def test_walkers_that_leave_a_cell_during_the_run_are_warned_of(monkeypatch):
     read, frames = Batch.array, {}
     monkeypatch.setattr(Batch, "array", draining)
     assert warned()
+
+
+def test_running_on_sets_the_first_frames_and_their_paths_aside(monkeypatch):
+    def spoilt(batch, name):
+        assert batch.task.key not in early
+        return read(batch, name)
+
+    monkeypatch.setattr(MetropolisRoamer, "burn_in", 0.3)
+    run = simulate(double_well(), samples=None, goal={"budget": 3e5})
+    with run.open_archive() as archive:
+        tasks = [task for task in archive.records.values() if task.kind in ("passages", "roam")]
+    first = {task.key for task in tasks if task.kind == "passages" or task.is_frozen}
+    run.run(budget=1e7)
+    with run.open_archive() as archive:
+        early = set_aside(archive)
+    assert first < early and {key.split("/")[0] for key in first} == {"passages", "roam"}
+    read = Batch.array
+    monkeypatch.setattr(Batch, "array", spoilt)
+    result = ms.analyze(run)
+    assert result.counted and not result.warnings
+    assert any("set aside" in f.text for f in result.diagnostics if f.topic == "burn-in")

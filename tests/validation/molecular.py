@@ -1,5 +1,7 @@
 """OpenMM against brute force and the paper: the figures of docs/molecules.md."""
 
+from dataclasses import replace
+
 import mdtraj
 import numpy as np
 import openmm
@@ -139,6 +141,25 @@ def _deca(length, budget, seeds):
     report(f"deca-alanine to {length}", runs, DECA_TRUTH[length])
 
 
+def _peptide_bonds(topology):
+    """From each residue's carbon beside its carbonyl to the next one's beside its nitrogen."""
+    bonds = [(a, b) for pair in topology.bonds for a, b in (pair, pair[::-1])]
+    bonds = [(a.element.symbol + b.element.symbol, a.index, b.index) for a, b in bonds]
+    carbonyls = {a for kind, a, _ in bonds if kind == "CO"}
+    beside = {a: b for kind, a, b in bonds if kind[1] == "C" and b not in carbonyls}
+    links = [(a, b) for kind, a, b in bonds if kind == "CN" and a in carbonyls]
+    return [(beside[carbon], carbon, nitrogen, beside[nitrogen]) for carbon, nitrogen in links]
+
+
+def deca_long(budget=5e8):
+    """16 walkers from the melted chain, with walls that keep the peptide bonds trans."""
+    setup, file = deca_alanine(helix=False), FOLDER / "deca-long.db"
+    setup = _walled(setup, setup.engine.system, _peptide_bonds(setup.engine.topology.mdtraj))
+    options = {"starts": replace(setup.starts, chains=1), "workers": 1}
+    simulate(setup, ms.LongR(), 10_000, 1, file, {"budget": budget}, **options)
+    print(ms.analyze(file, partial=True))
+
+
 def deca_short():
     for length in (18, 26):
         _deca(length, 2e7, 6)
@@ -148,4 +169,12 @@ def deca():
     _deca(34, 1e8, 12)
 
 
-CHECKS = (mueller_openmm, alanine_brute_force, alanine_seeds, alanine_on_openmm, deca_short, deca)
+CHECKS = (
+    mueller_openmm,
+    alanine_brute_force,
+    alanine_seeds,
+    alanine_on_openmm,
+    deca_long,
+    deca_short,
+    deca,
+)

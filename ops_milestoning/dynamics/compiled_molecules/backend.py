@@ -19,7 +19,7 @@ _SHAKE = 0.003  # nm
 
 
 class CompiledMoleculeBackend(OpenMMBackend):
-    batch_samples = 100
+    batch_samples, batch_paths = 400, 120
     batch_walkers = LANES
 
     def __init__(
