@@ -2,8 +2,8 @@
 
     python examples/paper_deca.py out/paper
 
-It takes about two hours on one core, most of it for the long trajectories. Stop it at any time;
-the same command goes on.
+It takes about 40 minutes on one core. Stop it at any time; the same command goes on. The long
+trajectories take hours, and are `make validate ONLY=deca_long`; give their file as --long.
 """
 
 import argparse
@@ -40,6 +40,7 @@ class PaperStudy:
         return ms.MilestoningSimulation(
             self.file(name), network, engine, snapshot, method, self.options.seed,
             starts=dataclasses.replace(settings, **starts), workers=self.options.workers,
+            counting=not self.options.no_counting,
         )  # fmt: skip
 
     def one_pass(self, name):
@@ -57,18 +58,12 @@ class PaperStudy:
         simulation.run(self.options.samples, iterations=self.options.steps)
         return self.file(name)
 
-    def long_run(self):
-        """An equilibrium run holds both references: Long-C is its reactant-to-product part."""
-        simulation = self.simulation("long", ms.LongR(), chains=1)
-        simulation.run(10_000, budget=self.options.long_budget)
-        return self.file("long")
-
     def results(self):
         """For each name, the result as published and by default."""
         files = {name: [self.one_pass(name)] * 2 for name in ONE_PASS}
         files |= {name: [self.iterated(name, way) for way in (True, False)] for name in ITERATED}
-        if self.options.long_budget:
-            files["Long-R, Long-C"] = [self.long_run()] * 2
+        if self.options.long:  # Long-C is the reactant-to-product part of Long-R
+            files["Long-R, Long-C"] = [self.options.long] * 2
         return {
             name: [
                 ms.analyze(file, as_published=way, partial=True)
@@ -123,8 +118,9 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder")
     parser.add_argument("--samples", type=int, default=400)
-    parser.add_argument("--steps", type=int, default=5, help="iterations")
-    parser.add_argument("--long-budget", type=float, default=1e9, help="0 leaves them out")
+    parser.add_argument("--steps", type=int, default=3, help="iterations")
+    parser.add_argument("--long", metavar="FILE", help="of a Long-R run")
+    parser.add_argument("--no-counting", action="store_true")
     parser.add_argument("--starts", choices=["roaming", "restrained"], help="the paper's: slow")
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--workers", type=int)

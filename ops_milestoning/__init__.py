@@ -24,6 +24,7 @@ _PUBLIC = {
     "starts.settings": ("StartSampling", "Umbrella"),
     "dynamics.toy.engines": ("EulerMaruyamaIntegrator", "MuellerBrown"),
     "errors": ("DisconnectedError", "MilestoningError"),
+    "geometry.binding_cvs": ("LigandRMSDCV", "OffsetCV"),
     "geometry.cvs": ("PositionCV",),
     "geometry.milestones": ("LevelMilestones", "VoronoiMilestones"),
     "geometry.molecular_cvs": ("AngleCV", "DihedralCV", "DistanceCV", "ForceCV", "RMSDCV"),

@@ -24,6 +24,28 @@ def _kernel_digest() -> str:
 _DIGEST = _kernel_digest()
 
 
+def _shareable(dispatcher: Any) -> Any:
+    """Name each cached version after what it is for.
+
+    Numba numbers them as they come, so two workers that compile at once, for other types or
+    processors, can each take number 1, and a third then runs the wrong code.
+    """
+    files = getattr(getattr(dispatcher, "_cache", None), "_cache_file", None)
+    if not all(
+        hasattr(files, n) for n in ("_data_name", "_save_data", "_load_index", "_save_index")
+    ):
+        return dispatcher
+
+    def save(key: object, data: object, files: Any = files) -> None:
+        mark = hashlib.sha256(repr((key, files._source_stamp, numba.__version__)).encode())
+        name = files._data_name(int(mark.hexdigest()[:12], 16))
+        files._save_data(name, data)
+        files._save_index(files._load_index() | {key: name})
+
+    cast(Any, files).save = save
+    return dispatcher
+
+
 def compiled(function: F, **options: object) -> F:
     """Compile a function that allocates nothing, and cache it on disk."""
     # Numba's cache does not notice an edit to a function called from another file.
@@ -32,7 +54,7 @@ def compiled(function: F, **options: object) -> F:
     options.update(fastmath={"contract"}, error_model="numpy", _nrt=False)
     options.update(nogil=True)  # a Dask worker can then talk while it computes
     try:
-        return cast(F, numba.njit(function, cache=True, **options))
+        return cast(F, _shareable(numba.njit(function, cache=True, **options)))
     except RuntimeError:  # neither the package nor the home folder is writable
         return cast(F, numba.njit(function, **options))
 

@@ -22,6 +22,10 @@ class DisconnectedError(MilestoningError):
         self.to_sample = tuple(to_sample)
 
 
+class Terminated(SystemExit):
+    """SIGTERM has ended a run."""
+
+
 def check_count(value: object, what: str, least: int = 1) -> int:
     if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
         raise MilestoningError(f"{what} must be a whole number of at least {least}, not {value!r}")

@@ -5,6 +5,7 @@ import functools
 import numpy as np
 import openmm
 from openmm import app, unit
+from scipy.integrate import cumulative_trapezoid
 
 import ops_milestoning as ms
 from ops_milestoning.models.mueller import path_anchors
@@ -88,3 +89,76 @@ def dimer(friction=4.0):
     integrator = openmm.LangevinMiddleIntegrator(UNIT_KT, friction, 0.005)
     starts = ms.StartSampling(spacing=20, chains=1)
     return _particles([1, 3], spring, network, integrator, [[0, 0, 0], [1, 0, 0]], starts)
+
+
+def boxed(masses, *forces, edge=3.0):
+    """Particles that feel only these forces, in a periodic cube unless ``edge`` is None."""
+    system, nonbonded = openmm.System(), openmm.NonbondedForce()
+    if edge:
+        system.setDefaultPeriodicBoxVectors(*(edge * np.eye(3)))
+        nonbonded.setNonbondedMethod(nonbonded.CutoffPeriodic)
+        nonbonded.setCutoffDistance(0.9)
+    for mass in masses:
+        system.addParticle(mass)
+        nonbonded.addParticle(0, 0.3, 0)
+    for force in (nonbonded, *forces):
+        system.addForce(force)
+    return system
+
+
+def pair_force(energy, **parameters):
+    force = openmm.CustomBondForce(energy)
+    force.addBond(0, 1)
+    for name, value in parameters.items():
+        force.addGlobalParameter(name, value)
+    return force
+
+
+def argon(count):
+    topology = app.Topology()
+    chain = topology.addChain()
+    for _ in range(count):
+        topology.addAtom("AR", app.element.argon, topology.addResidue("AR", chain))
+    return topology
+
+
+def bare_setup(system, positions=None, levels=(0.4, 0.45, 0.5), cv=None, integrator=None, **starts):
+    """By default, two atoms at the first level of their distance."""
+    positions = [[1, 1, 1], [1 + levels[0], 1, 1]] if positions is None else positions
+    network = network_of(ms.LevelMilestones(cv or ms.DistanceCV("r", [0, 1]), levels))
+    starts = ms.StartSampling(**{"spacing": 50, "equilibration": 2, "chains": 1} | starts)
+    integrator = integrator or openmm.LangevinMiddleIntegrator(300, 5, 0.004)
+    return openmm_setup(network, argon(len(positions)), system, integrator, positions, starts)
+
+
+SLAB_FRICTION, SLAB_STEP = 40, 0.02
+
+
+def slab():
+    """With kT = 1, an atom that passes a fixed one over either of two barriers, in a box of 2."""
+    force = _external("cos(6.283185307*z) + 0.3*cos(3.141592654*z)")
+    cv = ms.OffsetCV("z", [1, 0], period=2)
+    integrator = openmm.LangevinMiddleIntegrator(UNIT_KT, SLAB_FRICTION, SLAB_STEP)
+    system, levels = boxed([1, 0], force, edge=2.0), np.arange(-3, 5) / 4
+    setup = bare_setup(system, [[0, 0, -0.5], [0, 0, 0]], levels, cv, integrator)
+    return setup._replace(network=ms.MilestoningNetwork(setup.network.milestones, "1_2", "5_6"))
+
+
+def slab_truth():
+    """By quadrature, from -0.5 to 0.5 or its image at -1.5. Inertia adds (omega / friction)^2."""
+    z = np.linspace(-1.5, 0.5, 2001)
+    energy, rate = np.cos(2 * np.pi * z) + 0.3 * np.cos(np.pi * z), SLAB_FRICTION * SLAB_STEP
+    diffusion = SLAB_STEP / 2 / np.tanh(rate / 2)  # that of the integrator
+    resistance = cumulative_trapezoid(np.exp(energy), z, initial=0)
+    inner = cumulative_trapezoid(np.exp(-energy), z, initial=0)
+    outer = cumulative_trapezoid(np.exp(energy) * inner, z, initial=0)
+    times = (outer[-1] * resistance / resistance[-1] - outer) / diffusion
+    return times[1000], (2 * np.pi / SLAB_FRICTION) ** 2
+
+
+def unbinding(edge=None, wall=0, **starts):
+    """With kT = 1, two atoms in a well of their distance. The wall lies beyond the product."""
+    well = pair_force(f"-4*exp(-(r-0.4)^2/0.02) + {wall}*max(0, r-0.7)^2")
+    integrator = openmm.LangevinMiddleIntegrator(UNIT_KT, 10, 0.01)
+    levels = (0.4, 0.5, 0.6, 0.7)
+    return bare_setup(boxed([2, 2], well, edge=edge), None, levels, None, integrator, **starts)

@@ -43,7 +43,10 @@ def _legs(estimate: Estimate) -> Iterator[Finding]:
             f"{count} of {total} legs (on {listing(+tally.unfinished)}) reached the length limit "
             "unfinished. Their time is counted, but where they would have ended is not known."
         )
-        yield Finding("unfinished", text, "Raise max_frames and run into a new file.")
+        advice = "Raise max_frames and run into a new file."
+        if (+tally.unfinished).keys() & estimate.question.product and not estimate.absorbing:
+            advice += " If nothing comes back from beyond the product, make it absorbing."
+        yield Finding("unfinished", text, advice)
     if count := tally.skipped.total():
         text = (
             f"{count} of {total} legs (on {listing(+tally.skipped)}) skipped a cell between two "

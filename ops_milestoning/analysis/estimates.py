@@ -28,6 +28,8 @@ class Estimate:
         Other estimators that the same data allow, for comparison.
     counting
         The passages on which the MFPT rests, if it does; `model` then only gives the rest.
+    absorbing
+        Milestones beyond which nothing was run.
     transitions
         For a long trajectory, how many passages it completed.
     passage_to
@@ -45,6 +47,7 @@ class Estimate:
     definition: str = STEADY_STATE
     is_exact: bool = False
     is_iterated: bool = False
+    absorbing: tuple[str, ...] = ()
     findings: tuple[Finding, ...] = ()
     time_unit: str | None = None
     frame_time: float | None = None

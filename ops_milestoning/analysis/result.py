@@ -96,6 +96,16 @@ class Result:
         return self.mfpt * units[self.time_unit]
 
     @property
+    def residence_time(self) -> "Number | None":
+        """An unbinding's name for `mfpt_quantity`."""
+        return self.mfpt_quantity
+
+    @property
+    def k_off(self) -> Value:
+        """One over the MFPT, per second, with its interval; None if time has no unit."""
+        return text.per_second(self.rates["forward"], self.time_unit)
+
+    @property
     def mfpt_cyclic(self) -> float | None:
         """The same MFPT by the cyclic equation, population over flux."""
         if self._estimate.counting:
@@ -105,6 +115,8 @@ class Result:
     @cached_property
     def reverse_mfpt(self) -> Value:
         """The MFPT from product to reactant. After an iteration it is the first pass's."""
+        if self._estimate.absorbing:
+            return Value(None, None)
         if counting := self._estimate.counting:
             return _value(counting.estimates[1])
         model = self._estimate.equilibrium
@@ -255,6 +267,8 @@ class Result:
             goal = model.visits.mask([label])
             if (label,) == self.product:
                 value = self._forward
+            elif estimate.absorbing and not model.chain.committor[goal, 0].any():
+                value = Value(None, None)  # the way there may lead through the product
             elif estimate.passage_to is not None:
                 value = _mfpt(*estimate.passage_to(label))
             else:
@@ -306,6 +320,7 @@ class Result:
             "reverse_mfpt": self.reverse_mfpt.value,
             "reverse_mfpt_interval": self.reverse_mfpt.interval,
             "rates": {way: rate._asdict() for way, rate in self.rates.items()},
+            "k_off": self.k_off._asdict() if self._estimate.absorbing else None,
             "comparisons": {name: value._asdict() for name, value in self.comparisons.items()},
             "iterations": self.iterations,
             "milestones": self.milestones,
@@ -327,7 +342,7 @@ class Result:
             self.reactant, self.product, self._forward, self.rates["forward"], self.reverse_mfpt,
             self.time_unit, self.estimator, self.comparisons, self.iterations,
             self.force_evaluations, self.diagnostics, self.definition, self.counted,
-            self.round_trips,
+            self.round_trips, bool(self._estimate.absorbing),
         )  # fmt: skip
 
     def plot(self, path: FilePath | None = None) -> "Figure":

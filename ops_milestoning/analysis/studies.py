@@ -121,6 +121,18 @@ def _isomer_findings(study: Study, model: Model) -> Iterator[Finding]:
         yield Finding("isomers", text, advice, is_warning)
 
 
+def _absorbed(study: Study, estimate: Estimate) -> Estimate:
+    """Passages between other ends must not pass the run's own product."""
+    model, closed = estimate.model, study.question.product
+    passed = np.isin(model.labels, list(set(closed) - set(estimate.question.product)))
+    if (passed & (model.space.by_milestone @ model.chain.cyclic_flux != 0)[:, 0]).any():
+        raise MilestoningError(
+            f"nothing was run beyond the absorbing product {listing(closed)}, and passages between "
+            "these ends could go there. Run a study with MilestoningNetwork(absorbing=False)"
+        )
+    return replace(estimate, absorbing=closed)
+
+
 def from_study(study: Study, question: Question, reopen: Reopen) -> Estimate:
     """``reopen`` opens the study again, after its files were closed."""
     findings = list(_run_findings(study))
@@ -142,9 +154,12 @@ def from_study(study: Study, question: Question, reopen: Reopen) -> Estimate:
             text = "The iterations hold only for the run's own two ends; this is the first pass."
             findings.append(Finding("iteration", text, "Run the iteration again with these ends."))
     if estimate.tally is not None:
+        estimate = _absorbed(study, estimate) if study.is_absorbing else estimate
         findings += _split_findings(study, estimate.model) if estimate.rests_on_model else ()
         findings += _given_up(study, estimate)
         findings += _isomer_findings(study, estimate.model)
+    elif study.is_absorbing:
+        estimate = replace(estimate, absorbing=study.question.product)
     return replace(
         estimate, findings=(*findings, *estimate.findings), frame_time=study.frame_time,
         time_unit=study.description.time_unit, force_evaluations=study.force_evaluations,

@@ -66,4 +66,11 @@ def milestone_rows(estimate: Estimate) -> dict[str, Json]:
     _put(rows, model, "correlation_time", model.correlation_times)
     if (variances := estimate.answer.variances).sum() > 0:
         _put(rows, model, "variance_share", variances / variances.sum())
+    for label in rows.keys() & estimate.absorbing:
+        rows[label] |= {
+            "lifetime": None,
+            "lifetime_interval": None,
+            "next": {},
+            "next_interval": {},
+        }
     return rows

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from ..errors import MilestoningError
+from ..errors import MilestoningError, Terminated
 
 if TYPE_CHECKING:
     from ..analysis.result import Result
@@ -38,11 +38,11 @@ def with_clear_errors(command: Command) -> Command:
             from ..views.text import printable
 
             raise click.ClickException(printable(str(error))) from error
-        except KeyboardInterrupt:
+        except (KeyboardInterrupt, Terminated) as stop:
             click.echo(
                 "\nInterrupted. Finished batches are kept; the same command goes on.", err=True
             )
-            raise SystemExit(130) from None
+            raise SystemExit(getattr(stop, "code", 130)) from None
 
     return guarded
 

@@ -54,7 +54,7 @@ RUN_OPTIONS = options(
         help="Default: roaming where the back end can; the file's own if it exists.",
     ),
     click.option("--seed", type=int, help="Default: the file's, or a new one."),
-    click.option("--workers", type=int, help="Local processes. Default: all cores."),
+    click.option("--workers", type=int, help="Local processes. Default: all cores, or GPUs."),
     click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler."),
     click.option("--platform", help="The OpenMM platform. Default: the fastest."),
     OUTPUT_OPTIONS,
@@ -203,7 +203,7 @@ def demo(model: str, output: str | None, **given: Any) -> None:
 @click.option("--temperature", type=float, help="If the engine has none: in K, or kT for toys.")
 @click.option("--spacing", type=int, help="Steps or sweeps between start points.")
 @click.option("--chains", type=int, help="Walkers that draw start points on each milestone (4).")
-@click.option("--stride", type=int, help="OpenMM: steps between two looks at the cell (1).")
+@click.option("--stride", type=int, help="OpenMM: steps between two looks at the cell.")
 @RUN_OPTIONS
 @with_clear_errors
 def run(setup_file: str, output: str, **given: Any) -> None:

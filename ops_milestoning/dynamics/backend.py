@@ -44,6 +44,9 @@ class Backend(ABC):
     time_unit: str | None = None
     kt: float | None = None
     deterministic: bool = False
+    seconds_per_step: float | None = None
+    # Whether states are so large that few can be stored.
+    is_large: bool = False
     # Why time reversal is unsound, or only doubtful.
     irreversible: str | None = None
     cautions: tuple[str, ...] = ()
@@ -68,6 +71,24 @@ class Backend(ABC):
         """Begin a unit of work, whose result must depend on this seed alone."""
         self.rng = np.random.default_rng(seed)
         self.force_evaluations = 0
+
+    def verify(self, state: np.ndarray) -> None:  # noqa: B027 - most have nothing to compare
+        """Refuse to run if our dynamics are not the user's own."""
+
+    def as_lean(self, states: np.ndarray) -> np.ndarray:
+        """As little as gives the states again, but for their velocities."""
+        return states
+
+    def from_stored(self, frames: np.ndarray) -> np.ndarray:
+        """States from frames, lean or not."""
+        return frames
+
+    def periodic_box(self, state: np.ndarray) -> np.ndarray | None:
+        return None
+
+    def can_escape(self, state: np.ndarray) -> bool:
+        """Whether the CV, a line of levels, leads to an unbound state as it grows."""
+        return False
 
     @abstractmethod
     def state_of(self, snapshot: Snapshot) -> np.ndarray: ...

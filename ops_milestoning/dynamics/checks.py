@@ -4,6 +4,7 @@ import numpy as np
 from openmm import unit
 
 from ..errors import MilestoningError
+from ..geometry.molecular_cvs import MolecularCV
 from ..hints import Snapshot
 from .backend import Backend
 
@@ -24,8 +25,8 @@ def _check_units(backend: Backend, values: np.ndarray) -> None:
             )
 
 
-def check_start(backend: Backend, snapshot: Snapshot) -> np.ndarray:
-    """The CVs evaluate, agree with the back end's own reading, and fit the milestones' units."""
+def checked_state(backend: Backend, snapshot: Snapshot) -> np.ndarray:
+    """The CVs evaluate on a snapshot of the user's, and agree with the back end's own reading."""
     milestones = backend.milestones
     state = backend.state_of(snapshot)
     if not np.isfinite(state).all():
@@ -33,11 +34,24 @@ def check_start(backend: Backend, snapshot: Snapshot) -> np.ndarray:
     rebuilt = backend.snapshot_of(state)
     milestones.cell_index(rebuilt)
     expected, own = milestones.values(rebuilt), backend.values(state[None])[0]
-    errors = np.abs(milestones.partition.offset(expected, own))
-    if not (errors < 1e-3 * (1 + np.abs(expected))).all():
-        raise MilestoningError(
-            f"CV {milestones.cvs[int(np.argmax(errors))].name!r} has another value in the "
-            "dynamics than on the snapshot: is a group of atoms split across the periodic box?"
-        )
-    _check_units(backend, expected * milestones.partition.scales)
+    errors = np.abs(milestones.partition.offset(expected, own)) / (1 + np.abs(expected))
+    for cv, error in zip(milestones.cvs, errors, strict=True):
+        if not error < getattr(cv, "tolerance", 1e-3):
+            raise MilestoningError(
+                f"CV {cv.name!r} has another value in the dynamics than on the snapshot: make its "
+                "molecules whole, and put those of one group into one image of the box"
+            )
+    return state
+
+
+def check_start(backend: Backend, snapshot: Snapshot) -> np.ndarray:
+    """Also, the milestones fit the CVs' units and the box, and the dynamics are the user's."""
+    state, partition = checked_state(backend, snapshot), backend.milestones.partition
+    _check_units(backend, backend.values(state[None])[0] * partition.scales)
+    if (box := backend.periodic_box(state)) is not None:
+        axes = zip(backend.milestones.cvs, partition.points.T, partition.periods, strict=True)
+        for cv, points, period in axes:
+            if isinstance(cv, MolecularCV):
+                cv.check_box(box, points, period)
+    backend.verify(state)
     return state

@@ -11,6 +11,7 @@ from .compiled_molecules.backend import CompiledMoleculeBackend
 from .compiled_molecules.model import check_supported
 from .engine_backend import EngineBackend
 from .molecular.backend import OpenMMBackend
+from .molecular.platforms import plain_names
 from .toy.backend import CompiledBackend
 
 
@@ -22,6 +23,7 @@ def choose_backend(
     stride: int | None = None,
     platform: str | None = None,
     fast: bool = True,
+    elsewhere: bool = False,
 ) -> Backend:
     """The fastest back end that gives this engine's own dynamics."""
     kt = None if temperature is None else thermal_energy(temperature)
@@ -30,10 +32,15 @@ def choose_backend(
         try:
             if chosen := platform or engine.platform or ("" if fast else "fast=False"):
                 raise NotCompilableError(f"{chosen} was asked for")
+            precision = plain_names(engine.openmm_properties, "").get("Precision", "single")
+            if precision.lower() != "single":
+                raise NotCompilableError(f"{precision} precision was asked for")
             check_supported(engine.system, engine.integrator)
             backend = CompiledMoleculeBackend(milestones, engine, template, kt, stride)
         except NotCompilableError as reason:
-            backend = OpenMMBackend(milestones, engine, template, kt, stride, platform, fast)
+            backend = OpenMMBackend(
+                milestones, engine, template, kt, stride, platform, fast, elsewhere
+            )
             backend.description += f"; not compiled, as {reason}" * fast
     elif stride is not None or platform is not None:
         raise MilestoningError(

@@ -1,5 +1,6 @@
 """CVs of molecules. Each knows an OpenMM force whose energy is its value, in nm or radians."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, TypeAlias
@@ -13,10 +14,12 @@ from openmm import app, unit
 from ..errors import MilestoningError
 from ..hints import Numbers, Snapshot
 from .cvs import DataCV
+from .structure import Structure, nearest_image, structure_of
 from .units import plain
 
 Atoms = int | str | Sequence[int]
 Topology: TypeAlias = "paths.engines.MDTrajTopology | mdtraj.Topology | app.Topology | None"
+Reference: TypeAlias = "Snapshot | mdtraj.Trajectory | openmm.State | Numbers"
 
 
 def _mdtraj_topology(topology: Any) -> mdtraj.Topology:
@@ -27,7 +30,7 @@ def _mdtraj_topology(topology: Any) -> mdtraj.Topology:
     return mdtraj.Topology.from_openmm(topology)
 
 
-def _select(atoms: Atoms, topology: Topology) -> list[int]:
+def select(atoms: Atoms, topology: Topology) -> list[int]:
     if isinstance(atoms, str):
         if topology is None:
             raise MilestoningError(f"the selection {atoms!r} needs a topology")
@@ -44,20 +47,47 @@ def _select(atoms: Atoms, topology: Topology) -> list[int]:
     return indices.tolist()
 
 
-def _nearest_image(vectors: np.ndarray, box: np.ndarray | None) -> np.ndarray:
-    """OpenMM's minimum image, for boxes in its reduced form."""
-    if box is not None:
-        for axis in (2, 1, 0):
-            vectors = vectors - np.rint(vectors[..., axis, None] / box[axis, axis]) * box[axis]
-    return vectors
-
-
-def _made_whole(positions: np.ndarray, box: np.ndarray | None) -> np.ndarray:
-    """Each atom at the image nearest to the one listed before it."""
-    if box is None or len(positions) == 1:
+def reference_positions(name: str, reference: Any, atoms: Sequence[int]) -> np.ndarray:
+    if isinstance(reference, openmm.State):
+        reference = reference.getPositions(asNumpy=True)
+    positions = plain(getattr(reference, "xyz", reference))
+    positions = positions[0] if positions.ndim == 3 else positions
+    if len(positions) == len(atoms):
         return positions
-    steps = _nearest_image(np.diff(positions, axis=0), box)
-    return np.cumsum(np.vstack([positions[:1], steps]), axis=0)
+    if len(positions) <= max(atoms):
+        raise MilestoningError(f"the reference of CV {name!r} lacks some chosen atoms")
+    return positions[list(atoms)]
+
+
+@functools.lru_cache(maxsize=4)
+def _loose_atoms(count: int) -> Structure:
+    return Structure(np.ones(count))
+
+
+class LoneForce:
+    """One force in a context of its own. It may take weights from the masses."""
+
+    def __init__(self, force: openmm.Force, masses: np.ndarray, box: np.ndarray | None) -> None:
+        system = openmm.System()
+        for mass in masses:
+            system.addParticle(mass)
+        system.addForce(force)
+        if box is not None:
+            system.setDefaultPeriodicBoxVectors(*box)
+        platform = openmm.Platform.getPlatformByName("Reference")
+        self._context = openmm.Context(system, openmm.VerletIntegrator(1e-3), platform)
+
+    def _state(self, positions: np.ndarray, box: np.ndarray | None, **wanted: bool) -> openmm.State:
+        if box is not None:
+            self._context.setPeriodicBoxVectors(*box)
+        self._context.setPositions(positions)
+        return self._context.getState(**wanted)
+
+    def energy(self, positions: np.ndarray, box: np.ndarray | None) -> float:
+        return float(plain(self._state(positions, box, getEnergy=True).getPotentialEnergy()))
+
+    def forces(self, positions: np.ndarray, box: np.ndarray | None) -> np.ndarray:
+        return self._state(positions, box, getForces=True).getForces(asNumpy=True)._value
 
 
 class MolecularCV(DataCV):
@@ -65,14 +95,36 @@ class MolecularCV(DataCV):
 
     unit: "openmm.unit.Unit | None" = None
     atoms: Sequence[int] = ()
+    # How far the force's value may lie from our own.
+    tolerance = 1e-3
+
+    @property
+    def parting(self) -> tuple[Sequence[int], Sequence[int]] | None:
+        """Two groups of atoms, if the CV grows as they part."""
+        return None
 
     def force(self, system: openmm.System) -> openmm.Force:
         """A force whose energy in kJ/mol equals this CV."""
         raise NotImplementedError
 
-    def compute(self, positions: np.ndarray, box: np.ndarray | None) -> float:
-        """The value for positions in nm; ``box`` is None without periodic boundaries."""
+    def value(self, positions: np.ndarray, box: np.ndarray | None, structure: Structure) -> float:
         raise NotImplementedError
+
+    def compute(
+        self, positions: np.ndarray, box: np.ndarray | None, structure: Structure | None = None
+    ) -> float:
+        """The value for positions in nm; ``box`` is None without periodic boundaries."""
+        return self.value(positions, box, structure or _loose_atoms(len(positions)))
+
+    def check_box(self, box: np.ndarray, values: np.ndarray, period: float) -> None:
+        """Refuse milestones at these ``values`` if the periodic box cannot hold them."""
+        half = np.diag(box).min() / 2
+        if self.parting and getattr(self, "periodic", True) and values.max() > half * (1 + 1e-9):
+            raise MilestoningError(
+                f"the milestones of CV {self.name!r} reach {values.max():g} nm, but beyond half "
+                f"the box ({half:.3g} nm) they meet their own periodic images: end them sooner, "
+                "or use a larger box"
+            )
 
     def check_atoms(self, count: int) -> None:
         if self.atoms and max(self.atoms) >= count:
@@ -89,10 +141,10 @@ class MolecularCV(DataCV):
         in_vacuum = system is not None and not system.usesPeriodicBoundaryConditions()
         if box is not None and (in_vacuum or not box.any()):
             box = None
-        return self.compute(positions, box)
+        return self.compute(positions, box, structure_of(snapshot.engine))
 
 
-class _GroupCV(MolecularCV):
+class GroupCV(MolecularCV):
     """A function of the centroids of a few groups of atoms."""
 
     _function: str
@@ -107,8 +159,8 @@ class _GroupCV(MolecularCV):
         periodic: bool = True,
     ) -> None:
         if isinstance(groups, str):
-            groups = _select(groups, topology)
-        self.groups = [_select(group, topology) for group in groups]
+            groups = select(groups, topology)
+        self.groups = [select(group, topology) for group in groups]
         if len(self.groups) != self._n_groups or len(set(map(tuple, self.groups))) < len(groups):
             raise MilestoningError(f"CV {name!r} needs {self._n_groups} different atoms or groups")
         if isinstance(weights, str):
@@ -125,32 +177,37 @@ class _GroupCV(MolecularCV):
         self.atoms = [atom for group in self.groups for atom in group]
         super().__init__(name, groups=self.groups, weights=self.weights, periodic=self.periodic)
 
+    def _expression(self, points: Sequence[str]) -> str:
+        return f"{self._function}({','.join(points)})"
+
     def force(self, system: openmm.System) -> openmm.Force:
         count = self._n_groups
         if len(self.atoms) == count:
-            points = ",".join(f"p{i + 1}" for i in range(count))
-            force = openmm.CustomCompoundBondForce(count, f"{self._function}({points})")
+            points = [f"p{i + 1}" for i in range(count)]
+            force = openmm.CustomCompoundBondForce(count, self._expression(points))
             force.addBond(self.atoms)
         else:
-            points = ",".join(f"g{i + 1}" for i in range(count))
-            force = openmm.CustomCentroidBondForce(count, f"{self._function}({points})")
+            points = [f"g{i + 1}" for i in range(count)]
+            force = openmm.CustomCentroidBondForce(count, self._expression(points))
             force.addBond(list(map(force.addGroup, self.groups, self.weights)))
         force.setUsesPeriodicBoundaryConditions(
             self.periodic and system.usesPeriodicBoundaryConditions()
         )
         return force
 
-    def _arms(self, positions: np.ndarray, box: np.ndarray | None) -> np.ndarray:
+    def _arms(
+        self, positions: np.ndarray, box: np.ndarray | None, structure: Structure
+    ) -> np.ndarray:
         """The vectors from each centroid to the next."""
         box = box if self.periodic else None
         centroids = [
-            np.average(_made_whole(positions[group], box), axis=0, weights=weights)
+            np.average(structure.gathered(group, positions, box), axis=0, weights=weights)
             for group, weights in zip(self.groups, self.weights, strict=True)
         ]
-        return _nearest_image(np.diff(centroids, axis=0), box)
+        return nearest_image(np.diff(centroids, axis=0), box)
 
 
-class DistanceCV(_GroupCV):
+class DistanceCV(GroupCV):
     """The distance between two atoms or group centroids, in nm.
 
     Parameters
@@ -170,30 +227,34 @@ class DistanceCV(_GroupCV):
     unit = unit.nanometer
     _function, _n_groups = "distance", 2
 
-    def compute(self, positions: np.ndarray, box: np.ndarray | None) -> float:
-        return float(np.linalg.norm(self._arms(positions, box)))
+    @property
+    def parting(self) -> tuple[Sequence[int], Sequence[int]]:
+        return self.groups[0], self.groups[1]
+
+    def value(self, positions: np.ndarray, box: np.ndarray | None, structure: Structure) -> float:
+        return float(np.linalg.norm(self._arms(positions, box, structure)))
 
 
-class AngleCV(_GroupCV):
+class AngleCV(GroupCV):
     """The angle of three atoms or centroids, in radians. Arguments as for `DistanceCV`."""
 
     unit = unit.radian
     _function, _n_groups = "angle", 3
 
-    def compute(self, positions: np.ndarray, box: np.ndarray | None) -> float:
-        first, second = self._arms(positions, box)
+    def value(self, positions: np.ndarray, box: np.ndarray | None, structure: Structure) -> float:
+        first, second = self._arms(positions, box, structure)
         return math.atan2(np.linalg.norm(np.cross(first, second)), -first @ second)
 
 
-class DihedralCV(_GroupCV):
+class DihedralCV(GroupCV):
     """The periodic dihedral of four atoms or centroids. Arguments as for `DistanceCV`."""
 
     unit = unit.radian
     period = 2 * math.pi
     _function, _n_groups = "dihedral", 4
 
-    def compute(self, positions: np.ndarray, box: np.ndarray | None) -> float:
-        first, axis, last = self._arms(positions, box)
+    def value(self, positions: np.ndarray, box: np.ndarray | None, structure: Structure) -> float:
+        first, axis, last = self._arms(positions, box, structure)
         near, far = np.cross(first, axis), np.cross(axis, last)
         return math.atan2(np.linalg.norm(axis) * (first @ far), near @ far)
 
@@ -206,7 +267,7 @@ class RMSDCV(MolecularCV):
     name
         The CV's name in storage.
     reference
-        A snapshot, an MDTraj frame, or positions of all atoms or of the chosen ones.
+        A snapshot, an MDTraj frame, an OpenMM state, or positions of all or the chosen atoms.
     atoms
         Indices or an MDTraj selection.
     topology
@@ -218,29 +279,23 @@ class RMSDCV(MolecularCV):
     def __init__(
         self,
         name: str,
-        reference: "Snapshot | mdtraj.Trajectory | Numbers",
+        reference: Reference,
         atoms: Atoms,
         topology: Topology = None,
     ) -> None:
-        self.atoms = _select(atoms, topology)
-        positions = plain(getattr(reference, "xyz", reference))
-        positions = positions[0] if positions.ndim == 3 else positions
-        if len(positions) != len(self.atoms):
-            if len(positions) <= max(self.atoms):
-                raise MilestoningError(f"the reference of CV {name!r} lacks some chosen atoms")
-            positions = positions[self.atoms]
-        self.reference = positions
-        super().__init__(name, reference=positions.tolist(), atoms=self.atoms)
+        self.atoms = select(atoms, topology)
+        self.reference = reference_positions(name, reference, self.atoms)
+        super().__init__(name, reference=self.reference.tolist(), atoms=self.atoms)
 
     def force(self, system: openmm.System) -> openmm.Force:
         reference = np.zeros((system.getNumParticles(), 3))
         reference[self.atoms] = self.reference
         return openmm.RMSDForce(reference, self.atoms)
 
-    def compute(self, positions: np.ndarray, box: np.ndarray | None) -> float:
+    def value(self, positions: np.ndarray, box: np.ndarray | None, structure: Structure) -> float:
         if not np.isfinite(positions).all():
             return math.nan
-        moved = _made_whole(positions[self.atoms], box)
+        moved = structure.gathered(self.atoms, positions, box)
         moved, fixed = moved - moved.mean(axis=0), self.reference - self.reference.mean(axis=0)
         left, singular, right = np.linalg.svd(moved.T @ fixed)
         singular[-1] *= np.sign(np.linalg.det(left @ right))
@@ -264,31 +319,14 @@ class ForceCV(MolecularCV):
     def __init__(self, name: str, force: openmm.Force | str, period: float | None = None) -> None:
         self._xml = force if isinstance(force, str) else openmm.XmlSerializer.serialize(force)
         self.period = None if period is None else float(plain(period))
-        self._context: openmm.Context | None = None
-        self._masses: list[unit.Quantity] = []
+        self._lone: tuple[Structure, LoneForce] | None = None
         super().__init__(name, force=self._xml, period=self.period)
 
     def force(self, system: openmm.System) -> openmm.Force:
         return openmm.XmlSerializer.deserialize(self._xml)
 
-    def measure(self, snapshot: Snapshot) -> float:
-        # A force may take its weights from the masses, as centroid forces do.
-        system = getattr(snapshot.engine, "system", None)
-        if self._context is None and system is not None:
-            self._masses = list(map(system.getParticleMass, range(system.getNumParticles())))
-        return super().measure(snapshot)
-
-    def compute(self, positions: np.ndarray, box: np.ndarray | None) -> float:
-        if self._context is None:
-            system = openmm.System()
-            for mass in self._masses or [1.0] * len(positions):
-                system.addParticle(mass)
-            system.addForce(self.force(system))
-            if box is not None:
-                system.setDefaultPeriodicBoxVectors(*box)
-            platform = openmm.Platform.getPlatformByName("Reference")
-            self._context = openmm.Context(system, openmm.VerletIntegrator(1e-3), platform)
-        if box is not None:
-            self._context.setPeriodicBoxVectors(*box)
-        self._context.setPositions(positions)
-        return float(plain(self._context.getState(getEnergy=True).getPotentialEnergy()))
+    def value(self, positions: np.ndarray, box: np.ndarray | None, structure: Structure) -> float:
+        if self._lone is None or self._lone[0] is not structure:
+            force = openmm.XmlSerializer.deserialize(self._xml)
+            self._lone = structure, LoneForce(force, structure.masses, box)
+        return self._lone[1].energy(positions, box)

@@ -1,7 +1,7 @@
 """Milestone labels: the two cells, smaller first, as in ``3_4``."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from ..errors import MilestoningError
 
@@ -55,3 +55,9 @@ def listing(labels: Iterable[str], most: int = 12) -> str:
     ordered = sorted(labels, key=natural_order)
     rest = f" and {len(ordered) - most} more" if len(ordered) > most else ""
     return ", ".join(ordered[:most]) + rest
+
+
+def is_short_of(face: Face, product: Sequence[str], sides: Iterable[int]) -> bool:
+    """Whether a milestone is neither the product nor behind it, where ``sides`` are 1."""
+    behind = {cell for cell, side in enumerate(sides) if side == 1}
+    return label_of(face) not in product and not behind.issuperset(face)

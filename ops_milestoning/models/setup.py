@@ -2,12 +2,9 @@
 
 from typing import NamedTuple
 
-import mdtraj
-import numpy as np
-import openpathsampling as paths
-from openmm import Integrator, System, app, unit
+from openmm import Integrator, System, app
 
-from ..geometry.units import plain
+from ..dynamics.molecular.importing import engine_of, snapshot_of
 from ..hints import Engine, Numbers, Snapshot
 from ..moves.network import MilestoningNetwork
 from ..starts.settings import StartSampling
@@ -28,17 +25,6 @@ def openmm_setup(
     positions: Numbers,
     starts: StartSampling,
 ) -> Setup:
-    engine = paths.engines.openmm.Engine(
-        paths.engines.MDTrajTopology(mdtraj.Topology.from_openmm(topology)),
-        system,
-        integrator,
-        options={"n_steps_per_frame": 1},
-    ).named("engine")
-    coordinates = plain(positions)
-    snapshot = paths.engines.openmm.Snapshot.construct(
-        coordinates=coordinates * unit.nanometer,
-        velocities=np.zeros_like(coordinates) * (unit.nanometer / unit.picosecond),
-        box_vectors=plain(system.getDefaultPeriodicBoxVectors()) * unit.nanometer,
-        engine=engine,
-    )
+    engine = engine_of(topology, system, integrator).named("engine")
+    snapshot = snapshot_of(engine, positions, system.getDefaultPeriodicBoxVectors())
     return Setup(network, engine, snapshot, starts)

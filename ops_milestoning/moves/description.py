@@ -3,6 +3,7 @@
 import hashlib
 import json
 import re
+from dataclasses import replace
 from numbers import Real
 
 import numpy as np
@@ -10,6 +11,7 @@ import openpathsampling as paths
 from openmm import unit
 
 from ..dynamics.backend import Backend
+from ..dynamics.molecular.backend import OpenMMBackend
 from ..errors import MilestoningError
 from ..geometry.units import plain
 from ..hints import CV, Engine
@@ -57,10 +59,18 @@ def header_of(
             f"this method runs trajectories backwards, but {backend.irreversible}. Use "
             "LangevinMiddleIntegrator or a symmetric splitting, or a forward method such as ExM"
         )
+    physics: object = engine
+    if isinstance(backend, OpenMMBackend):
+        # Files begun while such a group was left out hold other dynamics, and must not go on.
+        is_marked = backend.wiring.has_reciprocal_group
+        physics = [backend.engine, "reciprocal group"] if is_marked else backend.engine
     study = Description(
         milestones=network.milestones.partition.describe(),
         cvs=tuple(map(_cv_identity, network.milestones.cvs)),
-        reactant=network.reactant, product=network.product, dynamics=digest(engine), kt=backend.kt,
+        reactant=network.reactant, product=network.product, dynamics=digest(physics), kt=backend.kt,
         frame_time=backend.frame_time, time_unit=backend.time_unit, method=method.first_pass.name,
     )  # fmt: skip
-    return Header(study=study, backend=backend.description, cautions=backend.cautions)
+    header = Header(study=study, backend=backend.description, cautions=backend.cautions)
+    if network.absorbing:
+        return replace(header, absorbing=True, sides=tuple(network.sides.tolist()))
+    return header

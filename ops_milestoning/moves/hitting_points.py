@@ -1,7 +1,8 @@
 """Hitting points for users: weighted OPS snapshots, and the start of the next iteration."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
 
 
 class _Points(NamedTuple):
-    states: np.ndarray
+    places: list[tuple[int, str, np.ndarray]]
     weights: np.ndarray
     parents: np.ndarray
 
@@ -42,12 +43,22 @@ def _codec_of(source: Any) -> "SnapshotCodec":
 
 
 class HittingPoints:
-    """Weighted first hitting points on each milestone. Made by `hitting_points`."""
+    """Weighted first hitting points on each milestone. Made by `hitting_points`.
+
+    One milestone's states are read from the source when they are asked for.
+    """
 
     def __init__(
-        self, points: dict[str, _Points], restart: Json | None, codec: Callable[[], "SnapshotCodec"]
+        self, points: dict[str, _Points], restart: Json | None, sources: Sequence[StudySource]
     ) -> None:
-        self._points, self._restart, self._make_codec = points, restart, codec
+        self._points, self._restart = points, restart
+        self._sources = [Path(s).absolute() if isinstance(s, str | Path) else s for s in sources]
+
+    def _states(self, label: str) -> np.ndarray:
+        places = self._on(label).places
+        with open_study(self._sources) as study:
+            files = study.archives
+            return np.concatenate([files[n].array(key, "hits")[rows] for n, key, rows in places])
 
     @property
     def labels(self) -> list[str]:
@@ -67,7 +78,7 @@ class HittingPoints:
 
     @cached_property
     def _codec(self) -> "SnapshotCodec":
-        return self._make_codec()
+        return _codec_of(self._sources[0])
 
     def snapshots(self, label: str) -> "paths.Trajectory":
         """An OPS trajectory of the points, with their velocities, in double precision.
@@ -76,7 +87,7 @@ class HittingPoints:
         """
         import openpathsampling as paths
 
-        return paths.Trajectory([self._codec.unpack(state) for state in self._on(label).states])
+        return paths.Trajectory([self._codec.unpack(state) for state in self._states(label)])
 
     def to_mdtraj(self, label: str) -> "mdtraj.Trajectory":
         """The points as an MDTraj trajectory, to save in any of its formats."""
@@ -99,7 +110,11 @@ class HittingPoints:
         if not self._points:
             raise MilestoningError("R is above the threshold everywhere: nothing needs iterating")
         plain = {
-            label: {name: array.tolist() for name, array in points._asdict().items()}
+            label: {
+                "states": self._states(label).tolist(),
+                "weights": points.weights.tolist(),
+                "parents": points.parents.tolist(),
+            }
             for label, points in self._points.items()
         }
         return self._restart | {"milestones": plain}
@@ -130,7 +145,7 @@ def hitting_points(
         else:
             raise MilestoningError(f"method must be ExM() or LocalIteration(), not {method!r}")
         points = {
-            label_of(face): _Points(study.states("hits", p.batch, p.row), p.weight, p.parents)
+            label_of(face): _Points(study.places(p.batch, p.row), p.weight, p.parents)
             for face, p in found.items()
         }
-    return HittingPoints(points, restart, lambda: _codec_of(sources[0]))
+    return HittingPoints(points, restart, sources)

@@ -2,13 +2,23 @@
 
 from functools import cached_property
 
+import numpy as np
 import openpathsampling as paths
 
 from ..errors import MilestoningError
 from ..geometry.milestones import Milestones
+from ..geometry.sides import sides_of
 from ..geometry.states import bounding_labels
 from ..hints import Json
-from ..kinetics.labels import Face, Labels, as_labels, check_ends, label_of, parse_label
+from ..kinetics.labels import (
+    Face,
+    Labels,
+    as_labels,
+    check_ends,
+    is_short_of,
+    label_of,
+    parse_label,
+)
 from .ensembles import StartPointEnsemble
 
 
@@ -22,6 +32,10 @@ class MilestoningNetwork(paths.TransitionNetwork):
     reactant, product
         A label, a list of labels, or an OPS state volume, which stands for the
         milestones on its edge.
+    absorbing
+        Whether nothing comes back from beyond the product, as after an unbinding. No trajectory
+        is then run out there, and the way back is not known. By default `MilestoningSimulation`
+        takes it to be so if the CV parts two molecules that no restraint holds together.
     """
 
     def __init__(
@@ -29,6 +43,8 @@ class MilestoningNetwork(paths.TransitionNetwork):
         milestones: Milestones,
         reactant: Labels | paths.Volume,
         product: Labels | paths.Volume,
+        *,
+        absorbing: bool | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(milestones, Milestones):
@@ -37,6 +53,7 @@ class MilestoningNetwork(paths.TransitionNetwork):
         self.reactant = self._labels(reactant, "reactant")
         self.product = self._labels(product, "product")
         check_ends(self.reactant, self.product)
+        self.absorbing = None if absorbing is None else bool(absorbing)
         self.special_ensembles: dict[str, list[paths.Ensemble]] = {}
         self.transitions: dict[tuple[paths.Volume, paths.Volume], paths.Transition] = {}
 
@@ -51,6 +68,8 @@ class MilestoningNetwork(paths.TransitionNetwork):
         """One transition, with the start points' ensemble of each milestone on the route."""
         transition = paths.Transition(*map(self._cells, (self.reactant, self.product)))
         faces = self.milestones.backbone(self.end_faces[0], self.end_faces)
+        if self.absorbing:
+            faces = [f for f in faces if is_short_of(f, self.product, self.sides)]
         transition.ensembles = [StartPointEnsemble(self.milestones, label_of(f)) for f in faces]
         return [transition]
 
@@ -62,6 +81,13 @@ class MilestoningNetwork(paths.TransitionNetwork):
     def end_faces(self) -> list[Face]:
         return [parse_label(label) for label in (*self.reactant, *self.product)]
 
+    @cached_property
+    def sides(self) -> np.ndarray:
+        """For each cell: 0 behind the reactant, 1 behind the product, and -1 between them."""
+        split, faces = len(self.reactant), self.end_faces
+        return sides_of(self.milestones.partition, faces[:split], faces[split:])
+
     def to_dict(self) -> Json:
         ends = {"reactant": list(self.reactant), "product": list(self.product)}
-        return {"milestones": self.milestones, **ends}
+        chosen = {} if self.absorbing is None else {"absorbing": self.absorbing}
+        return {"milestones": self.milestones, **ends, **chosen}

@@ -11,6 +11,7 @@ import openpathsampling as paths
 from ..errors import MilestoningError
 from ..geometry.milestones import evaluate
 from ..geometry.molecular_cvs import AngleCV, DihedralCV, DistanceCV, MolecularCV
+from ..geometry.structure import Structure
 from ..geometry.units import plain
 from ..hints import CV, FilePath
 from .series import Chunk, Series
@@ -60,13 +61,14 @@ class MDTrajSeries(Series):
 
     def chunks(self) -> Iterator[Chunk]:
         count, latest, repeated = 0, -np.inf, 0
+        structure = Structure.read(self._topology)
         for block in self._blocks():
             boxes = (
                 [None] * len(block) if block.unitcell_vectors is None else block.unitcell_vectors
             )
             values = np.array(
                 [
-                    [cv.compute(positions.astype(float), box) for cv in self._cvs]
+                    [cv.compute(positions.astype(float), box, structure) for cv in self._cvs]
                     for positions, box in zip(block.xyz, boxes, strict=True)
                 ]
             )

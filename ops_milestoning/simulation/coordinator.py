@@ -5,7 +5,7 @@ import logging
 import time
 from collections import Counter, defaultdict, deque
 from collections.abc import Callable
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Future, wait
 from typing import Any
 
 import numpy as np
@@ -56,7 +56,9 @@ def _submit(pool: Pool, work: Bundle) -> Future[Any]:
 
 
 def _was_lost(error: BaseException) -> bool:
-    return isinstance(error, BrokenExecutor) or type(error).__name__ == "KilledWorker"
+    """Dask's kinds are known by name, since Dask is optional."""
+    names = {kind.__name__ for kind in type(error).__mro__}
+    return bool(names & {"BrokenExecutor", "KilledWorker", "CancelledError"})
 
 
 def _count_loss(losses: Counter[str], bundle: list[Task], error: BaseException) -> None:
@@ -64,10 +66,10 @@ def _count_loss(losses: Counter[str], bundle: list[Task], error: BaseException) 
         losses[task.key] += 1
         if losses[task.key] == _TRIES:
             raise MilestoningError(
-                f"workers died {_TRIES} times on batch {task.key}; check their "
-                "memory. Finished batches are kept: run the same command again"
+                f"workers died or were cancelled {_TRIES} times on batch {task.key}; check their "
+                "memory and time limit. Finished batches are kept: run the same command again"
             ) from error
-        logger.warning("A worker died; batch %s is run again.", task.key)
+        logger.warning("A worker died or was cancelled; batch %s is run again.", task.key)
 
 
 def run_tasks(writer: Writer, pool: Pool, tasks: list[Task], done: Callable[[Task], None]) -> None:
@@ -88,8 +90,11 @@ def run_tasks(writer: Writer, pool: Pool, tasks: list[Task], done: Callable[[Tas
                 size = max(min(fitting, len(ready) // slots), 1)
                 bundle = [ready.popleft() for _ in range(size)]
                 flying[_submit(pool, [(task, inputs.read(task)) for task in bundle])] = bundle
-            for future in wait(flying, timeout=2, return_when=FIRST_COMPLETED).done:
-                bundle, error = flying.pop(future), future.exception()
+            wait(flying, timeout=2, return_when=FIRST_COMPLETED)
+            # `wait` overlooks a cancelled future until its executor has had a look at it.
+            for future in [future for future in flying if future.done()]:
+                bundle = flying.pop(future)
+                error = CancelledError() if future.cancelled() else future.exception()
                 entries: list[PackedEntry] = []
                 if error is not None and _was_lost(error):
                     _count_loss(losses, bundle, error)

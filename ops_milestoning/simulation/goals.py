@@ -13,11 +13,13 @@ from .long_planning import plan_walks
 from .passage_plans import PassagePlanner
 from .planning import Planner, Stage
 from .roaming_plans import plan_roaming
+from .sizes import expected_bytes
 
 # The share of a budget that flattening the bias may take.
 _FLATTENING = 0.25
 # A precision is taken to need at least this many samples on a milestone.
 _TYPICAL_SAMPLES = 1000
+_TYPICAL_ITERATIONS = 8
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,28 @@ class Goal:
     def counts(self) -> bool:
         """An iteration corrects its first pass in its own way."""
         return self.counting and isinstance(self.method, Reversible)
+
+    def known_cost(self, planner: Planner) -> float:
+        """The force evaluations that can be foretold before any leg has run."""
+        if self.budget or not isinstance(self.method.first_pass, OnePass):
+            return self.budget or 0
+        starts, points = planner.starts, self.samples or _TYPICAL_SAMPLES
+        if planner.roamer is not None:  # and half as much again for flattening
+            each = 1.5 * planner.roamer.point_cost(starts.spacing)
+        else:
+            each = planner.samplers.get().spacing(starts.spacing)
+            points += starts.chains * starts.equilibration
+        return each * points * len(planner.backbone)
+
+    def expected_size(self, planner: Planner) -> tuple[int, float] | None:
+        """The samples on a milestone, which only a number of them foretells, and their bytes."""
+        if not isinstance(self.method.first_pass, OnePass):
+            return None
+        samples, batch = self.samples or _TYPICAL_SAMPLES, planner.backend.batch_samples
+        passes = 1 + (self.iterations or _TYPICAL_ITERATIONS) * (
+            not isinstance(self.method, OnePass)
+        )
+        return samples, expected_bytes(planner.archive, samples, batch, passes, planner.most_hits)
 
     def _roaming(self, planner: Planner) -> Stage | None:
         if (roamer := planner.roamer) is None:

@@ -7,7 +7,7 @@ from ..kinetics.convergence import has_settled
 from ..kinetics.labels import label_of
 from ..study.archive import Archive
 from ..study.codec import differences
-from ..study.first_hits import Iterate, latest_iterate
+from ..study.first_hits import Iterate, check_all_kept, latest_iterate
 from ..study.methods import LocalIteration, Method
 from ..study.records import IterationRules, Plan, Restart, Summary
 from ..study.study import Study, history_of
@@ -22,6 +22,8 @@ def _rules(method: LocalIteration) -> IterationRules:
 
 def check_same_iteration(archive: Archive, method: Method) -> None:
     """A first pass may be iterated later, but an iteration cannot change its rules."""
+    if isinstance(method, LocalIteration):
+        check_all_kept(archive)
     for summary in archive.summaries[:1]:
         changed = "threshold, as_published"
         if isinstance(method, LocalIteration):

@@ -35,7 +35,8 @@ def count_passages(job: Job, task: Passages, inputs: Arrays) -> Entry:
 def find_origins(job: Job, task: Origins, inputs: Arrays) -> Entry:
     """With fresh velocities, where a trajectory goes is as good as where it came from."""
     backend, cells = job.backend, np.empty(task.size, np.int64)
-    states, homes = backend.thermalise_all(inputs["frames"]), np.tile(NOWHERE, (task.size, 1))
+    states = backend.thermalise_all(backend.from_stored(inputs["frames"]))
+    homes = np.tile(NOWHERE, (task.size, 1))
     locate_all(backend.cells, backend.values(states), cells)
     last, frames, _ = run_to_ends(backend, states, homes, job.ends, min(task.limit, job.max_frames))
     task = replace(task, usable=task.size, cut_short=_cut_short(job, last))

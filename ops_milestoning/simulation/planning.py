@@ -36,6 +36,7 @@ from ..study.records import (
     Task,
 )
 from .frame_pool import FramePool
+from .sizes import spare_hits
 
 T = TypeVar("T", bound=Task)
 # Stands for the walker of a batch whose start points come from all the roaming ones.
@@ -83,8 +84,11 @@ def spans(total: int, largest: int) -> list[tuple[int, int]]:
 class Planner:
     """The state of the first pass, read from the archive."""
 
-    def __init__(self, archive: Archive, samplers: Samplers, starts: StartSampling) -> None:
+    def __init__(
+        self, archive: Archive, samplers: Samplers, starts: StartSampling, keeps_all: bool = False
+    ) -> None:
         self.archive, self.backend, self.starts = archive, samplers.backend, starts
+        self.samplers, self.most_hits = samplers, math.inf if keeps_all else spare_hits(archive)
         study = archive.header.study
         self.ends = [tuple(map(parse_label, end)) for end in (study.reactant, study.product)]
         self.roamer = samplers.roamer if archive.header.roams else None
@@ -121,7 +125,8 @@ class Planner:
 
     @property
     def open_faces(self) -> list[Face]:
-        return sorted(face for face, progress in self.progress.items() if not progress.gave_up)
+        faces = filter(self.archive.header.is_sampled, self.progress)
+        return sorted(face for face in faces if not self.progress[face].gave_up)
 
     def restrained(self, task: T) -> T:
         return replace(task, restraint=self.starts.restraint(self.backend, task.face))
@@ -197,12 +202,16 @@ class Planner:
             # Beside roaming walkers a few samples are not worth equilibrating several.
             most = math.ceil(count / _FEW_SAMPLES) if self.pool.keys else self.starts.chains
             walkers = list(enumerate(shares(count, min(most, self.starts.chains))))
+        done = self.progress[face].usable
         for walker, share in walkers:
             for start, stop in spans(share, self.backend.batch_samples):
                 last = self._last.get((kind, face, walker))
                 index = 0 if last is None else last.index + 1
                 key = f"{kind}/{label_of(face)}/{walker:04}/{index:06}"
                 task = replace(template, key=key, walker=walker, index=index, size=stop - start)
+                if isinstance(task, FirstPass) and done >= self.most_hits:
+                    task = replace(task, keeps_hits=False, known=tuple(self.progress))
+                done += task.size
                 if not from_roaming:
                     task = self.continuing(
                         task, last or self._last.get((DrawnShots.kind, face, walker))

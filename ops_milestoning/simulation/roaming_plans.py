@@ -6,16 +6,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..geometry.sides import far_ends
+from ..geometry.sides import PRODUCT, far_ends
 from ..starts.bias import flat_bias, next_heights
 from ..study.records import CARRIED, STUDY, Roam
 from .planning import Planner, Stage, spans, stage_of
+from .sizes import FRAME_ROOM, state_bytes
 
 _GROWTH = 1.25
 # Shares of the walkers that must have been to both ends: to freeze a flat bias, or any at all.
 _MOST, _SOME = 0.6, 0.2
-# Numbers that one task holds in memory, and that one stage stores.
-_IN_MEMORY, _STORED = 2e7, 2.5e7
+# Bytes that one task holds in memory, and that one stage stores if that is enough.
+_IN_MEMORY, _STORED = 1.6e8, 2e8
 _MOST_FRAMES, _KEPT_FOR_A_MILESTONE = 20_000, 100
 
 
@@ -27,12 +28,15 @@ def _first_tasks(planner: Planner, cost: float) -> list[Roam]:
     roamer, header = planner.roamer, planner.archive.header
     assert roamer is not None
     reactant, product = planner.ends
-    heights = flat_bias(planner.backend.milestones.partition, reactant + product).heights
     ends = far_ends(np.array(header.sides), reactant, product)
+    is_walled = header.absorbing and PRODUCT in header.sides
+    walled = np.flatnonzero(is_walled & (ends == PRODUCT)).tolist()
+    heights = flat_bias(planner.backend.milestones.partition, reactant + product, walled).heights
     return [
         Roam(
             key="", face=reactant[0], walker=first, size=stop - first, index=-1, frames=0,
-            heights=tuple(heights.tolist()), ends=tuple(ends.tolist()),
+            heights=tuple(heights.tolist()), ends=tuple(ends.tolist()), is_walled=is_walled,
+            is_lean=planner.backend.is_large,
         )
         for first, stop in spans(roamer.count(cost), roamer.group)
     ]  # fmt: skip
@@ -46,21 +50,28 @@ def _after(last: Roam, frames: int) -> Roam:
     )  # fmt: skip
 
 
+def _longest(planner: Planner) -> int:
+    """The frames of one task."""
+    assert planner.roamer is not None
+    fitting = _IN_MEMORY / (state_bytes(planner.archive) * planner.roamer.group)
+    return int(np.clip(fitting, 10, _MOST_FRAMES))
+
+
 def roam_on(
     planner: Planner, cost: float, points: int = 0, latest: Sequence[Roam] = ()
 ) -> Stage | None:
     """Spend about ``cost`` under the frozen bias, and store enough for ``points`` start points."""
     roamer, latest = planner.roamer, latest or _latest(planner.archive.of_kind(Roam))
     assert roamer is not None
-    walkers, width = sum(last.size for last in latest), planner.archive.array(STUDY, CARRIED).size
+    walkers, size = sum(last.size for last in latest), state_bytes(planner.archive)
     frames, faces = int(cost / (walkers * roamer.frame_cost)), len(planner.backbone)
     if frames < 1:
         return None
     keep = max(frames * walkers / roamer.thinning, _KEPT_FOR_A_MILESTONE * faces, 2 * points)
-    keep = min(keep, frames * walkers / 2, max(_STORED / width, 10 * faces, points))
-    longest = int(np.clip(_IN_MEMORY / (width * roamer.group), 10, _MOST_FRAMES))
+    room = FRAME_ROOM / size * (4 if latest[0].is_lean else 1)
+    keep = min(keep, frames * walkers / 2, max(_STORED / size, 50 * faces, min(points, room)))
     tasks = []
-    for start, stop in spans(frames, longest):
+    for start, stop in spans(frames, _longest(planner)):
         share = (stop - start) / (frames * walkers)
         latest = [
             replace(
@@ -84,7 +95,7 @@ def plan_roaming(planner: Planner, patience: float, least: float, points: int = 
         return roam_on(planner, least - frozen, points) if frozen < 0.8 * least else None
     latest, spent = _latest(batches) or _first_tasks(planner, least), sum(b.cost for b in batches)
     stage, walkers = latest[0].index + 1, sum(last.size for last in latest)
-    frames = min(int(roamer.first_frames * _GROWTH**stage), _MOST_FRAMES)
+    frames = min(int(roamer.first_frames * _GROWTH ** min(stage, 50)), _longest(planner))
     is_late = spent + 0.5 * frames * walkers * roamer.frame_cost > patience
     if batches:
         heights, is_flat = next_heights(batches)

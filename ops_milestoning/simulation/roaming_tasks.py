@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..errors import MilestoningError
 from ..geometry.cells import locate_all
-from ..geometry.sides import BETWEEN
+from ..geometry.sides import BETWEEN, PRODUCT
 from ..kinetics.choosing import chances, systematic
 from ..starts.bias import Bias, flat_bias
 from ..starts.roaming import Journey, sum_windows
@@ -20,8 +21,11 @@ _FOR_CELLS = 0.25  # of the stored frames; the others lie near milestones
 
 
 def _journey(job: Job, states: np.ndarray, tuning: np.ndarray, bias: Bias, frames: int) -> Journey:
-    roamer = job.samplers.roamer
-    assert roamer is not None
+    if (roamer := job.samplers.roamer) is None:
+        raise MilestoningError(
+            f"this study's walkers roam, but here they cannot: {job.backend.description}. Name "
+            "the platform that it began on, or begin anew with this one named"
+        )
     if not job.starts.keep_isomers:
         return roamer.roam(states, tuning, bias, frames)
     parts: list[Journey] = []
@@ -67,15 +71,18 @@ def _census(
     # A face that few frames came near cannot use a whole share.
     share = np.minimum(np.bincount(face, window.ravel()) / (0.01 * len(face) / len(widths)), 1)
     near = near * (share / np.maximum(np.bincount(face, near), 1e-300))[face]
-    inside = weights / np.bincount(found, weights)[found]
-    wanted = _FOR_CELLS * inside / inside.sum() + (1 - _FOR_CELLS) * near / max(near.sum(), 1e-300)
+    inside = weights / np.maximum(np.bincount(found, weights), 1e-300)[found]
+    wanted = _FOR_CELLS * inside / max(inside.sum(), 1e-300) + (1 - _FOR_CELLS) * near / max(
+        near.sum(), 1e-300
+    )
     chance = chances(wanted, task.keep)
     kept = systematic(chance, backend.rng)
     owner, frame = np.divmod(kept, size)
     table = [task.walker + owner, weights[kept] / chance[kept], found[kept]]
+    frames = journey.states[owner, frame]
     return {
         "census": np.concatenate(rows),
-        "frames": journey.states[owner, frame],
+        "frames": backend.as_lean(frames) if task.is_lean else frames,
         "frame_table": np.column_stack([*table, journey.values[owner, frame]]),
     }
 
@@ -87,9 +94,10 @@ def roam(job: Job, task: Roam, inputs: Arrays) -> Entry:
         walkers = np.column_stack([states, np.full(task.size, BETWEEN), np.zeros(task.size)])
     else:
         walkers = inputs["roamers"].copy()
-    bias = flat_bias(backend.milestones.partition, job.ends)._replace(
-        heights=np.array(task.heights)
-    )
+    walled = np.flatnonzero(task.is_walled & np.equal(task.ends, PRODUCT)).tolist()
+    bias = flat_bias(backend.milestones.partition, job.ends, walled)
+    lowest = np.array(task.heights)[bias.heights == 0].min()
+    bias = bias._replace(heights=np.array(task.heights))
     journey = _journey(job, walkers[:, :-2], np.array(task.tuning), bias, task.frames)
     walkers[:, :-2] = journey.states[:, -1]
     found, weights = (
@@ -100,9 +108,10 @@ def roam(job: Job, task: Roam, inputs: Arrays) -> Entry:
     for index, (walker, values) in enumerate(zip(walkers, journey.values, strict=True)):
         locate_all(backend.cells, np.ascontiguousarray(values), found[index])
         log_bias, shares = bias.split(values)
-        weights[index], seen = np.exp(bias.heights.min() - log_bias), seen + shares.sum(axis=0)
+        weights[index], seen = np.exp(lowest - log_bias), seen + shares.sum(axis=0)
         made, walker[-2] = _crossings(np.array(task.ends)[found[index]], walker[-2])
         walker[-1], crossings = walker[-1] + made, crossings + made
+    weights[np.isin(found, walled)] = 0
     arrays = {"roamers": walkers}
     if task.is_frozen:
         arrays |= _census(job, task, journey, found, weights)

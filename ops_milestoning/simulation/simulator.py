@@ -6,47 +6,46 @@ from concurrent.futures import Executor
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-import loky
 import numpy as np
 import openpathsampling as paths
 
 from ..dynamics.backend import Backend
 from ..dynamics.checks import check_start
 from ..dynamics.choice import choose_backend
-from ..dynamics.compiled_molecules.backend import CompiledMoleculeBackend
 from ..dynamics.generators import generators_kept
-from ..dynamics.toy.backend import CompiledBackend
+from ..dynamics.molecular import importing
+from ..dynamics.molecular.backend import GPU_STRIDE, OpenMMBackend
 from ..errors import MilestoningError, check_count
-from ..geometry.sides import sides_of
+from ..geometry.units import plain
 from ..hints import Engine, Json, Snapshot, Storage
-from ..kinetics.labels import label_of
-from ..moves.description import digest, header_of
+from ..moves.description import header_of
 from ..moves.hitting_points import hitting_points
 from ..moves.network import MilestoningNetwork
-from ..moves.seeding import Initial, crossing_frames, first_snapshot
+from ..moves.seeding import Initial, first_snapshot
 from ..starts.choice import Samplers
-from ..starts.sampling import Walker
 from ..starts.settings import StartSampling
 from ..storage.reading import is_open_storage, open_archive, path_of
 from ..storage.sqlite_store import SqliteStore
 from ..storage.writing import Writer, check_same_study, check_target, open_writer
 from ..study.archive import Archive, Entry
-from ..study.methods import LPT, Method, OnePass, method_from
-from ..study.records import CARRIED, STUDY, Given, Header, Plan, Run, Seed
-from . import workers
+from ..study.methods import LPT, LocalIteration, Method, method_from
+from ..study.records import STUDY, Header, Plan
+from . import beginning, workers
 from .coordinator import run_tasks
 from .goals import Goal
 from .iteration import check_same_iteration
 from .planning import Planner
 from .progress import Reporter
 from .replay import sample_paths
-from .tasks import Job, carried
+from .stopping import terminating_cleanly
 from .workers import Pool
 
 if TYPE_CHECKING:
+    import openmm
     from distributed import Client
+    from openmm import app
 
 
 class MilestoningSimulation(paths.PathSimulator):
@@ -76,18 +75,22 @@ class MilestoningSimulation(paths.PathSimulator):
         Whether LPT-M and BI-M run some segments on to the end states. The MFPT then rests on
         these passages, and is right for any CV.
     workers
-        Local processes; all cores unless given, and one for a GPU.
+        Local processes; unless given, one for each core, or for each GPU.
     executor
         A Dask client or a ``concurrent.futures`` executor, instead of local processes.
     max_frames
         The length limit of a leg. Legs that reach it are kept, counted and warned of.
     stride
-        OpenMM only: steps between two looks at the cell.
+        OpenMM only: steps between two looks at the cell. By default 1, and 10 for a system
+        of 1,000 atoms or more on a GPU platform; or the file's own.
     platform
         OpenMM only: the platform's name. By default small molecules without a box run on our
         compiled back end, and others on the engine's own platform or the fastest.
     fast
         False forces the frame-by-frame path, for comparison.
+    keep_points
+        Whether to store every hitting point, as an iteration does. Otherwise those beyond about
+        1 GB are left out, which does not change the MFPT.
     progress
         Whether to report progress on standard error.
     """
@@ -111,6 +114,7 @@ class MilestoningSimulation(paths.PathSimulator):
         stride: int | None = None,
         platform: str | None = None,
         fast: bool = True,
+        keep_points: bool = False,
         progress: bool = True,
     ) -> None:
         super().__init__(storage)
@@ -132,8 +136,37 @@ class MilestoningSimulation(paths.PathSimulator):
         self.stride = None if stride is None else check_count(stride, "stride")
         self.max_frames = check_count(max_frames, "max_frames")
         self.executor, self.platform, self.fast, self.progress = executor, platform, fast, progress
-        self.counting = bool(counting)
+        self.counting, self.keep_points = bool(counting), bool(keep_points)
         self._memory: SqliteStore | None = None
+
+    @classmethod
+    def from_openmm(
+        cls,
+        storage: "Storage | None",
+        network: MilestoningNetwork,
+        source: "app.Simulation | openmm.System",
+        integrator: "openmm.Integrator | None" = None,
+        topology: "app.Topology | None" = None,
+        state: "importing.Saved | None" = None,
+        **options: Any,
+    ) -> "MilestoningSimulation":
+        """A study that starts from OpenMM's own objects. They are read, and never moved.
+
+        Parameters
+        ----------
+        source
+            A ``Simulation``, with its positions, box, parameters, platform and precision; or a
+            ``System``, which needs the next three.
+        integrator, topology
+            OpenMM's.
+        state
+            A ``State``, the file of ``saveState``, or a checkpoint. It brings its box, and its
+            parameters if it holds them.
+        storage, network, options
+            As for the class itself.
+        """
+        engine, snapshot = importing.from_openmm(source, integrator, topology, state)
+        return cls(storage, network, engine, snapshot, **options)
 
     @property
     def _backend_arguments(self) -> Json:
@@ -142,14 +175,14 @@ class MilestoningSimulation(paths.PathSimulator):
             "engine": self.engine,
             "template": self.snapshot,
             "temperature": self.starts.temperature,
-            "stride": self.stride,
+            "stride": self.stride or self._stored_stride(),
             "platform": self.platform,
             "fast": self.fast,
         }
 
     @cached_property
     def _backend(self) -> Backend:
-        return choose_backend(**self._backend_arguments)
+        return choose_backend(**self._backend_arguments, elsewhere=self.executor is not None)
 
     @cached_property
     def _samplers(self) -> Samplers:
@@ -182,21 +215,29 @@ class MilestoningSimulation(paths.PathSimulator):
             Sample adaptively until the MFPT's relative standard error is this small.
         """
         goal = Goal(self.method, n_steps, iterations, budget, precision, self.counting)
+        if getattr(self.engine, "platform", None):  # its context may have changed since
+            for name in ("_backend", "_samplers"):
+                self.__dict__.pop(name, None)
         header = self._header()
         reporter = Reporter(self.progress, goal, self._backend)
-        noise = generators_kept(self.engine)
-        with noise, self._pool() as pool, self._writer(header) as writer, reporter:
+        with (
+            terminating_cleanly(),
+            generators_kept(self.engine),
+            self._pool() as pool,
+            self._writer(header) as writer,
+            reporter,
+        ):
             archive = writer.archive
-            self._check_cvs_unchanged(archive)
-            self._check_same_starts(archive)
+            beginning.check_continues(archive, self.network, self._backend, self.starts)
             check_same_iteration(archive, self.method)
-            reporter.begin(archive, self.seed)
+            folder = None if self.storage is None else path_of(self.storage).parent
+            reporter.begin(self._planner(archive), self.seed, folder, pool.lanes)
             self.run_hooks("before_simulation", sim=self, n_steps=n_steps)
             tasks = archive.unfinished_tasks
             while True:
                 reporter.plan(archive, tasks)
                 run_tasks(writer, pool, tasks, reporter.done)
-                stage = goal.next_plan(Planner(archive, self._samplers, self.starts))
+                stage = goal.next_plan(self._planner(archive))
                 if stage is None:
                     break
                 key = f"plan/{len(archive.of_kind(Plan)):06}"
@@ -211,7 +252,7 @@ class MilestoningSimulation(paths.PathSimulator):
 
         A run keeps no frames, so these are new paths. ``ending`` chooses the next milestone.
         """
-        arguments: Json = self._backend_arguments | {"fast": False}
+        arguments: Json = self._backend_arguments | {"fast": False, "stride": self._stride}
         backend = choose_backend(**arguments)
         count = check_count(count, "the number of paths")
         with generators_kept(self.engine):
@@ -228,95 +269,53 @@ class MilestoningSimulation(paths.PathSimulator):
         else:
             yield Archive("the simulation", [self._memory] if self._memory else [])
 
-    def _stored_seed(self) -> int | None:
+    def _planner(self, archive: Archive) -> Planner:
+        keeps_all = self.keep_points or isinstance(self.method, LocalIteration)
+        return Planner(archive, self._samplers, self.starts, keeps_all)
+
+    def _stored_header(self) -> Header | None:
         if self.storage is not None and not path_of(self.storage).exists():
             return None
         with self.open_archive() as archive:
-            return int(archive.header.run.seed) if STUDY in archive.records else None
+            return archive.header if STUDY in archive.records else None
+
+    def _stored_stride(self) -> int | None:
+        """The default depends on the platform, which a file does not."""
+        if type(self.engine) is paths.engines.openmm.Engine and (header := self._stored_header()):
+            step = float(plain(self.engine.integrator.getStepSize()))
+            stride = round(header.study.frame_time / step)
+            return stride if stride in (1, GPU_STRIDE) else None
+        return None
+
+    @property
+    def _stride(self) -> int | None:
+        return self._backend.steps_per_frame if isinstance(self._backend, OpenMMBackend) else None
+
+    @property
+    def _physics(self) -> Engine:
+        """The engine, with what its context holds."""
+        backend = vars(self).get("_backend")
+        return backend.engine if isinstance(backend, OpenMMBackend) else self.engine
 
     def _header(self) -> Header:
-        backend, milestones, starts = self._backend, self.network.milestones, self.starts
-        header = header_of(self.network, self.engine, self.method, backend)
-        state = check_start(backend, self.snapshot)
+        header = header_of(self.network, self.engine, self.method, self._backend)
+        state = check_start(self._backend, self.snapshot)
         if self.seed is None:
-            stored = self._stored_seed()
-            self.seed = secrets.randbits(31) if stored is None else stored
-        cell = milestones.cell_index(backend.snapshot_of(state))
-        ends = self.network.end_faces + [
-            milestones.partition.face(u.label) for u in starts.umbrellas
-        ]
-        restraints = [starts.restraint(backend, face) for face in ends]
-        run = Run(
-            seed=self.seed, method=self.method.first_pass.describe(),
-            restraint=digest([[round(r.width, 12), r.offset] for r in restraints]),
-            sampling=(starts.spacing, starts.equilibration, starts.chains),
-            umbrellas=tuple((u.label, len(u.snapshots)) for u in starts.umbrellas),
-        )  # fmt: skip
-        values = tuple(backend.values(state[None])[0].tolist())
-        backbone = tuple(milestones.backbone([cell], ends))
-        if self._roams() and (roamer := self._samplers.roamer):
-            split, faces = len(self.network.reactant), self.network.end_faces
-            sides = sides_of(milestones.partition, faces[:split], faces[split:])
-            header = replace(
-                header, roams=True, sides=tuple(sides.tolist()), burn_in=roamer.burn_in
-            )
-        return replace(header, run=run, backbone=backbone, initial_cell=cell, initial_values=values)
-
-    def _roams(self) -> bool:
-        kind, first = self.starts.kind, self.method.first_pass
-        if kind is None:
-            if not isinstance(first, OnePass) or self.starts.umbrellas:
-                return False
-            # BI-M is defined by points on the surface, which a toy model's moves explore freely.
-            is_on_surface = first.wants_rigid_starts and isinstance(self._backend, CompiledBackend)
-            return self._samplers.roamer is not None and not is_on_surface
-        if kind == "roaming" and not isinstance(first, OnePass):
-            raise MilestoningError("long trajectories take no roaming start points")
-        if kind == "roaming" and self._samplers.roamer is None:
-            raise MilestoningError(
-                f"walkers cannot roam with this back end, which is {self.backend}: it cannot add "
-                "a force on the CVs. Use restrained start points"
-            )
-        return kind == "roaming"
-
-    def _check_same_starts(self, archive: Archive) -> None:
-        own = "roaming" if archive.header.roams else "restrained"
-        if self.starts.kind not in (None, own):
-            raise MilestoningError(
-                f"{archive.name} was begun with {own} start points, and goes on with those. "
-                "Choose another output file"
-            )
-
-    def _check_cvs_unchanged(self, archive: Archive) -> None:
-        """A Python CV is known to the file only by its name and by a value that it gave."""
-        values = self._backend.values(archive.array(STUDY, CARRIED)[:, :-1])[0]
-        if not np.allclose(values, archive.header.initial_values, rtol=1e-4, atol=1e-5):
-            raise MilestoningError(
-                f"{archive.name} holds a different study: its CVs have these names but gave "
-                "other values. Choose another output file"
-            )
+            stored = self._stored_header()
+            self.seed = secrets.randbits(31) if stored is None else int(stored.run.seed)
+        settings = self.method, self.starts, self.seed
+        return beginning.completed(header, self.network, self._samplers, *settings, state)
 
     def _first_entries(self, header: Header) -> list[Entry]:
-        backend, milestones = self._backend, self.network.milestones
-        entries = [Entry(header, carried(Walker(backend.state_of(self.snapshot))))]
-        seeds = crossing_frames(milestones, self._initial, header.backbone)
-        for umbrella in self.starts.umbrellas:
-            face = milestones.partition.face(umbrella.label)
-            states = np.array([backend.state_of(snapshot) for snapshot in umbrella.snapshots])
-            given = Given(key=f"given/{umbrella.label}", face=face, count=len(states))
-            entries.append(Entry(given, {"given": states}))
-            seeds[face] = umbrella.snapshots[-1]
-        for face, snapshot in seeds.items():
-            seed = Seed(key=f"seed/{label_of(face)}", face=face)
-            entries.append(Entry(seed, carried(Walker(backend.state_of(snapshot)))))
-        return entries
+        given = self.snapshot, self._initial
+        return beginning.first_entries(header, self._backend, self.starts, *given)
 
     def _writer(self, header: Header) -> AbstractContextManager[Writer]:
         if self.storage is not None:
             snapshot = self.snapshot
             if not is_open_storage(self.storage):
                 snapshot = self.snapshot = self._own(snapshot)
-            objects = [snapshot, self.engine, self.network, self]
+            objects = [snapshot, self._physics, self.network, self]
             return open_writer(self.storage, header, objects, lambda: self._first_entries(header))
         if self._memory is None:
             self._memory = SqliteStore(None, create=True)
@@ -335,30 +334,25 @@ class MilestoningSimulation(paths.PathSimulator):
         initial = self._backend.state_of(self.snapshot)
         ends = tuple(self.network.end_faces)
         shared = (self.method.first_pass, starts, self.seed, self.max_frames, initial, ends)
-        is_compiled = isinstance(self._backend, CompiledMoleculeBackend)
-        platform = None if is_compiled else getattr(self._backend, "platform", None)
-        count = self.workers or (loky.cpu_count() if platform in (None, "CPU", "Reference") else 1)
-        if self.executor is None and count == 1:
-            return nullcontext(workers.in_process(Job(self._samplers, *shared)))
-        arguments = self._backend_arguments | {"template": self._own(self.snapshot)}
-        if self.executor is not None:
-            # The workers' hardware may differ from ours: they choose, unless the user has.
-            arguments["platform"] = self.platform or getattr(self.engine, "platform", None)
-            packed = workers.pack(workers.Recipe(arguments, *shared))
-            return nullcontext(workers.on_executor(packed, self.executor, self.workers))
-        packed = workers.pack(workers.Recipe(arguments | {"platform": platform}, *shared))
-        return workers.local_processes(packed, count)
+        arguments = self._backend_arguments | {
+            "engine": self._physics,
+            "template": self._own(self.snapshot),
+            "stride": self._stride,
+            "platform": self.platform or getattr(self.engine, "platform", None),
+        }
+        recipe = workers.Recipe(arguments, *shared)
+        return workers.pool_for(recipe, self._samplers, self.executor, self.workers)
 
     def to_dict(self) -> Json:
         return {
             "network": self.network,
-            "engine": self.engine,
+            "engine": self._physics,
             "snapshot": self.snapshot,
             "method": self.method.describe(),
             "starts": self.starts.describe(),
             **{
                 key: getattr(self, key)
-                for key in ("seed", "max_frames", "stride", "fast", "counting")
+                for key in ("seed", "max_frames", "stride", "fast", "counting", "keep_points")
             },
         }
 

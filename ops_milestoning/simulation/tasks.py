@@ -62,6 +62,8 @@ class Job(NamedTuple):
 def finished(job: Job, task: Task, arrays: Arrays) -> Entry:
     if isinstance(task, Legs) and "hits" in arrays:
         task = replace(task, flipped=job.backend.flipped_isomers(arrays["hits"], job.initial))
+    if isinstance(task, FirstPass) and not task.keeps_hits:
+        arrays = arrays | {"hits": arrays["hits"][:0]}
     return Entry(replace(task, cost=job.backend.force_evaluations), arrays)
 
 
@@ -71,7 +73,7 @@ def carried(walker: Walker) -> Arrays:
 
 def resume_walker(job: Job, task: Task, inputs: Arrays, sampler: Sampler) -> Walker:
     """The walker where its last batch left it, or a new one, steered and equilibrated."""
-    row = inputs[task.arrays[0]][0]
+    row = job.backend.from_stored(inputs[task.arrays[0]])[0]
     walker = Walker(row[:-1], float(row[-1])) if CARRIED in inputs else Walker(row)
     if task.fresh:
         spacing = sampler.spacing(job.starts.spacing)
@@ -95,11 +97,13 @@ def _shots_entry(job: Job, task: FirstPass, shots: Shots, ends: np.ndarray, extr
     is_backward = shots.legs[:, BACKWARD] == 1
     arrays = {"starts": shots.starts, "legs": shots.legs, "hits": ends[~is_backward], **extra}
     # A backward leg is a trajectory too, and may find a face that no forward leg has.
-    found = _arrivals(shots.backward, task)
-    arrays["behind"] = ends[is_backward][[row for _, _, row in found]]
+    seeding = is_backward | (not task.keeps_hits)
+    found = [a for a in _arrivals(shots.legs[seeding], task) if a[:2] not in task.known]
+    arrays["behind"] = ends[np.flatnonzero(seeding)[[row for _, _, row in found]]]
     behind = tuple((low, high, row) for row, (low, high, _) in enumerate(found))
     usable = len(job.method.one_pass.usable_samples(shots, task.face))
-    task = replace(task, usable=usable, arrivals=_arrivals(shots.forward, task), behind=behind)
+    arrivals = _arrivals(shots.forward, task) if task.keeps_hits else ()
+    task = replace(task, usable=usable, arrivals=arrivals, behind=behind)
     return finished(job, task, arrays)
 
 

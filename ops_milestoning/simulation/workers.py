@@ -2,6 +2,7 @@
 
 import functools
 import io
+import itertools
 import os
 import pickle
 import shutil
@@ -11,17 +12,20 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import cloudpickle
+import filelock
 import loky
 import numpy as np
 import openpathsampling as paths
 from openpathsampling.netcdfplus import LoaderProxy, StorableObject
 
 from ..dynamics.choice import choose_backend
+from ..dynamics.molecular import platforms
+from ..dynamics.molecular.backend import OpenMMBackend
 from ..errors import MilestoningError
 from ..hints import Json
 from ..kinetics.labels import Face
@@ -124,19 +128,34 @@ _jobs: dict[bytes, tasks.Job] = {}
 _one_at_a_time = threading.Lock()
 
 
-def run_packed(packed: bytes, bundle: Bundle) -> Done:
+def run_packed(packed: bytes, bundle: Bundle, device: dict[str, str] | None = None) -> Done:
     """The tasks in order, until they are done or the bundle has taken too long."""
     with _one_at_a_time:
         if packed not in _jobs:
             _jobs.clear()
-            arguments, *rest = pickle.loads(packed)
-            _jobs[packed] = tasks.Job(Samplers(choose_backend(**arguments)), *rest)
+            arguments, *rest = recipe = pickle.loads(packed)
+            if device:
+                arguments["engine"].openmm_properties |= device
+            backend = choose_backend(**arguments)
+            backend.verify(recipe.initial)  # the platform here may not be the coordinator's
+            _jobs[packed] = tasks.Job(Samplers(backend), *rest)
         return _run_bundle(_jobs[packed], bundle)
 
 
-def _run_to_file(folder: str, packed: bytes, bundle: Bundle) -> str:
+@functools.cache
+def _seat(folder: str) -> tuple[int, filelock.BaseFileLock]:
+    """The lowest number that no living worker holds."""
+    for seat in itertools.count():
+        lock = filelock.FileLock(Path(folder, f"seat-{seat}"), timeout=0)
+        with suppress(filelock.Timeout):
+            lock.acquire()
+            break
+    return seat, lock
+
+
+def _run_to_file(folder: str, devices: list[dict[str, str]], packed: bytes, bundle: Bundle) -> str:
     """A worker killed halfway through a long message would block its pool's pipe for ever."""
-    done = run_packed(packed, bundle)
+    done = run_packed(packed, bundle, devices[_seat(folder)[0] % len(devices)] if devices else None)
     with tempfile.NamedTemporaryFile(dir=folder, delete=False) as file:
         pickle.dump(done, file)
     return file.name
@@ -171,6 +190,8 @@ class Pool(NamedTuple):
     slots: Callable[[], int]
     collect: Callable[[Any], Done] = lambda done: done
     bundle_seconds: float = 0.0
+    # How many times faster it steps than the coordinator, as far as is known.
+    lanes: int = 1
 
 
 def in_process(job: tasks.Job) -> Pool:
@@ -186,7 +207,9 @@ _live: list[loky.ProcessPoolExecutor] = []
 
 
 @contextmanager
-def local_processes(packed: bytes, workers: int) -> Iterator[Pool]:
+def local_processes(
+    packed: bytes, workers: int, devices: list[dict[str, str]], lanes: int
+) -> Iterator[Pool]:
     folder = _scratch().name
 
     def submit(bundle: Bundle) -> Future[str]:
@@ -194,10 +217,10 @@ def local_processes(packed: bytes, workers: int) -> Iterator[Pool]:
         environment = {name: os.environ.get(name, value) for name, value in _ONE_THREAD.items()}
         start = {"initializer": _die_with, "initargs": (os.getpid(), folder), "env": environment}
         _live[:] = [loky.get_reusable_executor(workers, timeout=60, **start)]
-        return _live[0].submit(_run_to_file, folder, packed, bundle)
+        return _live[0].submit(_run_to_file, folder, devices, packed, bundle)
 
     try:
-        yield Pool(submit, lambda: 2 * workers, _read_back)
+        yield Pool(submit, lambda: 2 * workers, _read_back, lanes=lanes)
     except BaseException:
         while _live:
             _live.pop().shutdown(wait=True, kill_workers=True)
@@ -218,6 +241,23 @@ def on_executor(packed: bytes, executor: "Executor | Client", workers: int | Non
         return executor.submit(run_packed, packed, bundle)
 
     return Pool(submit, slots, bundle_seconds=BUNDLE_SECONDS)
+
+
+def pool_for(
+    recipe: Recipe, samplers: Samplers, executor: "Executor | Client | None", workers: int | None
+) -> AbstractContextManager[Pool]:
+    if executor is not None:  # its hardware may differ from ours: it chooses, unless the user has
+        return nullcontext(on_executor(pack(recipe), executor, workers))
+    backend, platform, devices = samplers.backend, None, []
+    if type(backend) is OpenMMBackend:
+        platform = recipe.backend_arguments["platform"] = backend.platform
+        properties = platforms.plain_names(backend.engine.openmm_properties, platform)
+        devices = platforms.devices(platform, properties)
+    most = max(len(devices), 1) if platform in platforms.GPU_PLATFORMS else loky.cpu_count()
+    if (count := workers or most) == 1:
+        return nullcontext(in_process(tasks.Job(samplers, *recipe[1:])))
+    lanes = 1 if platform == "CPU" else min(count, most)  # that platform has used all cores here
+    return local_processes(pack(recipe), count, devices, lanes)
 
 
 def release_local_processes() -> None:

@@ -3,7 +3,8 @@
     exp(-bias / kT) = sum of h_m g_m / sum of g_m,   g_m = exp(-d_m^2 / (2 sigma^2))
 
 ``d_m`` is the distance from level or anchor ``m``. The division levels the bias off beyond them,
-so that it confines nothing. The idea is that of expanded ensembles, AWH and OPES.
+so that it confines nothing; only behind an absorbing product a very low height makes a wall.
+The idea is that of expanded ensembles, AWH and OPES.
 """
 
 from collections.abc import Sequence
@@ -16,7 +17,7 @@ from ..kinetics.labels import Face
 from ..study.records import Roam
 
 _SIGMA = 0.6  # of the typical cell
-_LARGEST_STEP, _FLAT = 2.0, 0.6  # kT
+_LARGEST_STEP, _FLAT, _WALL = 2.0, 0.6, 30.0  # kT
 # The part of the walkers' time that follows the populations; the rest is spread evenly.
 _FOLLOWING = 0.25
 
@@ -42,24 +43,42 @@ class Bias(NamedTuple):
         return np.log(total / shapes.sum(axis=1)), parts / total[:, None]
 
 
-def flat_bias(partition: Partition, ends: Sequence[Face]) -> Bias:
-    """Levels beyond the end states get no centre, since no passage goes there."""
+def flat_bias(partition: Partition, ends: Sequence[Face], walled: Sequence[int] = ()) -> Bias:
+    """Levels beyond the end states get no centre, since no passage goes there.
+
+    Walkers are held back from the ``walled`` cells.
+    """
     centres, periods = partition.cells.points, partition.cells.periods
-    sizes = partition.sizes
-    if partition.are_levels and not periods[0]:
-        between = slice(min(ends)[0], max(ends)[0] + 1)
-        centres, sizes = centres[between].copy(), np.diff(centres[between, 0])
+    sizes, is_wall = partition.sizes, np.isin(range(len(centres)), walled)
+    if partition.are_levels and periods[0]:  # a ring has no way out
+        is_wall[:] = False
+    elif partition.are_levels:
+        first, last = min(ends)[0], max(ends)[0]
+        levels = centres[first : last + 1, 0]
+        sizes = np.diff(levels)
+        beyond = {first: levels[0] - np.median(sizes), last + 1: levels[-1] + np.median(sizes)}
+        centres = np.append(levels, [beyond[cell] for cell in beyond if cell in walled])[:, None]
+        is_wall = np.arange(len(centres)) >= len(levels)
     sharpness = 0.5 / (_SIGMA * float(np.median(sizes))) ** 2
-    return Bias(centres, periods, sharpness, np.zeros(len(centres)))
+    return Bias(centres, periods, sharpness, np.where(is_wall, -_WALL, 0.0))
 
 
 def next_heights(batches: Sequence[Roam]) -> tuple[np.ndarray, bool]:
-    """From the later half of the stages, by WHAM; and whether the last ones were nearly right."""
+    """And whether the last ones were nearly right. Walls are those that began low."""
+    is_free = np.array(min(batches, key=lambda batch: batch.index).heights) == 0
+    free, is_flat = _flattened(batches, is_free)
+    heights = np.full(len(is_free), free.min() - _WALL)
+    heights[is_free] = free
+    return heights, is_flat
+
+
+def _flattened(batches: Sequence[Roam], is_free: np.ndarray) -> tuple[np.ndarray, bool]:
+    """From the later half of the stages, by WHAM."""
     last = max(batch.index for batch in batches)
     recent = [batch for batch in batches if batch.index >= (last + 1) // 2]
-    heights = np.array([batch.heights for batch in recent])
-    seen = np.array([batch.seen for batch in recent]) + 1e-9
-    now = next(np.array(batch.heights) for batch in recent if batch.index == last)
+    heights = np.array([batch.heights for batch in recent])[:, is_free]
+    seen = np.array([batch.seen for batch in recent])[:, is_free] + 1e-9
+    now = next(np.array(batch.heights) for batch in recent if batch.index == last)[is_free]
     masses = -now
     for _ in range(100):
         exposure = np.log(seen.sum(axis=1)) - np.logaddexp.reduce(heights + masses, axis=1)

@@ -8,10 +8,10 @@ import openmm
 from ..dynamics.molecular import expressions
 from ..dynamics.molecular.backend import OpenMMBackend
 from ..dynamics.molecular.context import StateContext, split_state
-from ..dynamics.molecular.integrators import copy_of
+from ..dynamics.molecular.integrators import copy_of, plain_thermostat
 from ..geometry.cells import level_between
 from ..geometry.molecular_cvs import DistanceCV
-from ..geometry.units import thermal_energy
+from ..geometry.units import plain
 from ..kinetics.legs import Restraint, StartPoints
 from .sampling import Sampler, Walker, rigid_points
 
@@ -24,7 +24,10 @@ class PushedDynamics:
     """Contexts in which a force of ours acts on the CVs."""
 
     def __init__(self, backend: OpenMMBackend) -> None:
-        self.backend, self.groups = backend, backend.physical_groups | 1 << backend.free_groups[0]
+        self.backend, self.groups = (
+            backend,
+            backend.physical_groups | 1 << backend.wiring.free_groups[0],
+        )
 
     def system_with(self, energy: str, parameters: Iterable[str]) -> openmm.System:
         """``energy`` is in kT, and in the scaled CVs."""
@@ -37,15 +40,14 @@ class PushedDynamics:
             force.addCollectiveVariable(f"ms_cv{axis}", cv.force(system))
         for name in parameters:
             force.addGlobalParameter(name, 0)
-        force.setForceGroup(backend.free_groups[0])
+        force.setForceGroup(backend.wiring.free_groups[0])
         system.addForce(force)
+        backend.wiring.add_ties(system)
         return system
 
     def context(self, system: openmm.System, role: int) -> StateContext:
         backend = self.backend
-        kelvin = (backend.kt or 0) / thermal_energy(1 * openmm.unit.kelvin)
-        integrator = openmm.LangevinMiddleIntegrator(kelvin, FRICTION, backend.dt)
-        integrator.setConstraintTolerance(backend.engine.integrator.getConstraintTolerance())
+        integrator = plain_thermostat(backend.engine.integrator, backend.kt or 0, FRICTION)
         integrator.setIntegrationForceGroups(self.groups)
         return backend.new_context(system, integrator, role)
 
@@ -69,7 +71,7 @@ class RestrainedSampler(Sampler):
     def _try(self, context: StateContext, state: np.ndarray, steps: int) -> np.ndarray:
         """Run from fresh velocities; the state that comes back has on-step ones."""
         backend, state = self.backend, state.copy()
-        kick = 0.5 * backend.dt * backend.inverse_masses
+        kick = 0.5 * plain(context.integrator.getStepSize()) * backend.inverse_masses
         context.load(state)
         context.context.applyConstraints(1e-8)
         context.context.setVelocities(
@@ -105,6 +107,7 @@ def can_constrain(backend: OpenMMBackend) -> bool:
     }
     return (
         backend.traits.has_inertia
+        and not backend.drude_pairs.size
         and backend.steps_per_frame == 1
         and not system.usesPeriodicBoundaryConditions()  # constraints ignore periodic images
         and not held & set(cv.atoms)

@@ -46,8 +46,8 @@ class Roamer(ABC):
         return self.walkers
 
     def point_cost(self, spacing: int | None) -> int:
-        """What a restrained start point would cost, and at least a few frames."""
-        return max(spacing or 500, 4 * self.frame_cost)
+        """What a restrained start point would cost, and at least a few usual frames."""
+        return max(spacing or 500, 4 * Roamer.frame_cost)
 
     @abstractmethod
     def roam(self, states: np.ndarray, tuning: np.ndarray, bias: Bias, frames: int) -> Journey:
@@ -96,6 +96,6 @@ class Pool:
         """With fresh velocities; and the walker of each."""
         rows = (self._next + np.arange(count)) % len(self._states)
         self._next += count
-        states = self._backend.thermalise_all(self._states[rows])
+        states = self._backend.thermalise_all(self._backend.from_stored(self._states[rows]))
         points, inside = restrained_points(self._backend, home, states)
         return points, self._owners[rows][inside]

@@ -14,6 +14,11 @@ class OpenMMRoamer(Roamer):
     backend: OpenMMBackend
     _pushed: tuple[PushedDynamics, StateContext] | None = None
 
+    def __init__(self, backend: OpenMMBackend) -> None:
+        super().__init__(backend)
+        if backend.is_large:  # a frame is then dear to fetch and to hold
+            self.frame_cost, self.first_frames = 500, 4
+
     def _context(self, bias: Bias) -> StateContext:
         names = [f"ms_height{centre}" for centre in range(len(bias.heights))]
         if self._pushed is None:

@@ -39,7 +39,7 @@ def is_netcdf(source: Storage) -> bool:
     return path_of(source).suffix.lower() == ".nc"
 
 
-def open_main(source: Storage, stack: ExitStack) -> NetcdfStore | SqliteStore:
+def open_main(source: Storage, stack: ExitStack, writes: bool = False) -> NetcdfStore | SqliteStore:
     """The store inside the file itself."""
     path = path_of(source)
     if isinstance(source, netCDF4.Dataset) and source.isopen():
@@ -50,7 +50,7 @@ def open_main(source: Storage, stack: ExitStack) -> NetcdfStore | SqliteStore:
         raise damaged(str(path), ValueError("it is empty"))
     if is_netcdf(source):
         return NetcdfStore(stack.enter_context(open_dataset(path)), str(path))
-    store = SqliteStore(path)
+    store = SqliteStore(path, writes=writes)
     stack.callback(store.close)
     return store
 
@@ -63,7 +63,7 @@ def open_archive(source: Storage) -> Iterator[tuple[Archive, NetcdfStore | Sqlit
         stores: list[Store] = []
         # The journal comes first: a run that ends now moves its records into the file.
         if is_netcdf(source) and journal_of(path).exists():
-            journal = SqliteStore(journal_of(path))
+            journal = SqliteStore(journal_of(path), writes=False)
             stack.callback(journal.close)
             stores.append(journal)
         main = open_main(source, stack)

@@ -2,6 +2,7 @@
 
 import io
 import json
+import os
 import sqlite3
 import zlib
 from pathlib import Path
@@ -14,6 +15,7 @@ from ..study.archive import Entry
 from ..study.codec import check_version, record_from, to_json
 from ..study.records import FORMAT_VERSION, STUDY, Record
 from .faults import cannot_write, damaged
+from .locking import lacks_locks
 
 _RECORDS, _ARRAYS = "ops_milestoning_records", "ops_milestoning_arrays"
 
@@ -39,16 +41,39 @@ def pack_entry(entry: Entry | PackedEntry) -> PackedEntry:
     return PackedEntry(entry.record, {name: _pack(array) for name, array in entry.arrays.items()})
 
 
+def _connect(path: Path | None, mode: str) -> sqlite3.Connection:
+    place = "file::memory:" if path is None else path.absolute().as_uri()
+    return sqlite3.connect(f"{place}?mode={mode}", uri=True, timeout=120)
+
+
+def _reading(path: Path) -> sqlite3.Connection:
+    """Read-only; without locks if there are none; and writable only to undo a killed write."""
+    connection = _connect(path, "ro&nolock=1" if lacks_locks(path) else "ro")
+    try:
+        connection.execute("SELECT count(*) FROM sqlite_master")
+    except sqlite3.DatabaseError:
+        if Path(f"{path}-journal").exists():
+            connection.close()
+            if not (os.access(path, os.W_OK) and os.access(path.parent, os.W_OK)):
+                raise sqlite3.OperationalError(
+                    "a run was killed while it wrote, and undoing that needs write access. Copy "
+                    f"it with {path.name}-journal to a folder of your own"
+                ) from None
+            return _connect(path, "rw")
+    return connection
+
+
 class SqliteStore:
     """Each `add` is one transaction, so a kill or a full disk leaves whole records only."""
 
-    def __init__(self, path: Path | None, create: bool = False) -> None:
+    def __init__(self, path: Path | None, create: bool = False, writes: bool = True) -> None:
         self.name = str(path or "memory")
-        place = "file::memory:" if path is None else path.absolute().as_uri()
         self._is_current = False
         try:
-            mode = "rwc" if create else "rw"
-            self._connection = sqlite3.connect(f"{place}?mode={mode}", uri=True, timeout=120)
+            if writes or path is None:
+                self._connection = _connect(path, "rwc" if create else "rw")
+            else:
+                self._connection = _reading(path)
         except sqlite3.Error as error:
             raise MilestoningError(f"cannot open {self.name}: {error}") from error
 

@@ -11,7 +11,6 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-import filelock
 import netCDF4
 
 from ..errors import MilestoningError
@@ -20,6 +19,7 @@ from ..study.archive import Archive, Entry
 from ..study.codec import differences
 from ..study.records import STUDY, Header
 from .faults import cannot_write
+from .locking import exclusive
 from .netcdf_store import NetcdfStore
 from .reading import SUFFIXES, is_netcdf, is_open_storage, journal_of, open_main, path_of
 from .sqlite_store import PackedEntry, SqliteStore
@@ -57,23 +57,6 @@ def check_same_study(archive: Archive, header: Header) -> None:
                 f"{archive.name} holds a different study; they differ in: {changed}. "
                 "Choose another output file"
             )
-
-
-@contextmanager
-def _exclusive(path: Path) -> Iterator[None]:
-    lock = filelock.FileLock(path.with_name(path.name + ".lock"), timeout=0)
-    try:
-        lock.acquire()
-    except filelock.Timeout:
-        raise MilestoningError(f"another run is writing {path}: wait for it to end") from None
-    except OSError as error:
-        raise cannot_write(str(path), error) from error
-    try:
-        yield
-    finally:
-        with suppress(OSError):
-            os.unlink(lock.lock_file)
-        lock.release()
 
 
 @contextmanager
@@ -144,7 +127,7 @@ def open_writer(
 ) -> Iterator[Writer]:
     """Continue a study, or start one with ``objects`` (the snapshot first) and ``first()``."""
     path = path_of(target)
-    with _exclusive(path.resolve()), ExitStack() as stack:
+    with exclusive(path.resolve()), ExitStack() as stack:
         has_journal = is_netcdf(target) and journal_of(path).exists()
         if has_journal:
             journal = SqliteStore(journal_of(path))
@@ -153,7 +136,7 @@ def open_writer(
                 check_same_study(Archive(journal.name, [journal]), header)
         if not is_open_storage(target) and not path.exists():
             _create(path, objects, first())
-        main = open_main(target, stack)
+        main = open_main(target, stack, writes=True)
         if is_open_storage(target) and not main.records():
             _save_objects(target, objects)
             main.extend(first()) if isinstance(main, NetcdfStore) else main.add(*first())

@@ -5,10 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..errors import MilestoningError
 from ..kinetics.chain import ratio
 from ..kinetics.labels import Face, parse_label
 from ..kinetics.model import Model
+from .archive import Archive
 from .methods import LocalIteration
+from .records import FirstPass
 from .study import Study
 from .traced import Traced, as_parents, link_codes
 from .visits import first_model, iterated
@@ -65,12 +68,22 @@ class Iterate(NamedTuple):
     points: dict[Face, StoredPoints]
 
 
+def check_all_kept(archive: Archive) -> None:
+    if not all(batch.keeps_hits for batch in archive.of_kind(FirstPass)):
+        raise MilestoningError(
+            f"{archive.name} kept only some hitting points, to save room, and an iteration needs "
+            "all. Run the iteration into a new file, or the first pass with keep_points=True"
+        )
+
+
 def latest_iterate(study: Study, method: LocalIteration) -> Iterate:
     """Points are given for the milestones whose first-pass R is below the threshold."""
     question, threshold = (
         replace(study.question, as_published=method.as_published),
         method.threshold,
     )
+    for archive in study.archives:
+        check_all_kept(archive)
     first, start = first_model(study, question)
     start.check_connected()
     traced = iterated(study, first, start)

@@ -150,7 +150,7 @@ def counting_of(study: Study, model: Model) -> Counting | None:
         return None
     roamed = populations(study, model)
     # The model gives rates of visits only where its trajectories lead there and back.
-    if roamed is None and not model.chain.population[model.space.product, 0].any():
+    if roamed is None and not model.chain.equilibrium_flux[model.space.product, 0].any():
         return None
     return Counting(model, _paths(study, study.method, model, roamed is None), roamed)
 

@@ -8,10 +8,10 @@ from dataclasses import dataclass, field
 from typing import ClassVar
 
 from ..hints import Json
-from ..kinetics.labels import Face
+from ..kinetics.labels import Face, is_short_of
 from ..kinetics.legs import Restraint
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 STUDY = "study"
 # The array in which a walker hands on its state, with its sampler's tuning as the last column.
 CARRIED = "chain"
@@ -57,8 +57,8 @@ class Record:
 class Header(Record):
     """``fingerprints`` tell a scheme's steps apart, since those have no seed.
 
-    If walkers roam, ``sides`` are those of `geometry.sides`, and ``burn_in`` is the first share of
-    their time, which does not count.
+    ``sides`` are those of `geometry.sides`, if walkers roam or the product is ``absorbing``.
+    ``burn_in`` is the first share of the walkers' time, which does not count.
     """
 
     kind = STUDY
@@ -75,6 +75,11 @@ class Header(Record):
     roams: bool = False
     sides: tuple[int, ...] = ()
     burn_in: float = 0.0
+    absorbing: bool = False
+
+    def is_sampled(self, face: Face) -> bool:
+        """All milestones are, but an absorbing product and those behind it."""
+        return not self.absorbing or is_short_of(face, self.study.product, self.sides)
 
     @property
     def identity(self) -> tuple[Description, Run]:
@@ -147,7 +152,14 @@ class Shooting(Legs):
 
 @dataclass(frozen=True, kw_only=True)
 class FirstPass(Shooting):
-    """Its legs make the table of visits."""
+    """Its legs make the table of visits.
+
+    Unless it ``keeps_hits``, it lists and stores a state, as ``behind``, only for each face that
+    any leg reached and that was not yet ``known``.
+    """
+
+    keeps_hits: bool = True
+    known: tuple[Face, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -178,6 +190,8 @@ class Roam(Task):
 
     ``ends`` marks the cells between which ``crossings`` count, and ``travelled`` walkers have made
     one. ``seen`` is the number of frames that each of the bias's ``heights`` accounts for.
+    If it ``is_walled``, the bias holds walkers back from the cells behind the product. If it
+    ``is_lean``, its frames are in single precision and have no velocities.
     """
 
     kind = "roam"
@@ -186,6 +200,8 @@ class Roam(Task):
     ends: tuple[int, ...]
     tuning: tuple[float, ...] = ()
     is_frozen: bool = False
+    is_walled: bool = False
+    is_lean: bool = False
     keep: int = 0
     seen: tuple[float, ...] = ()
     crossings: int = 0

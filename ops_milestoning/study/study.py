@@ -98,6 +98,10 @@ class Study:
     def force_evaluations(self) -> int:
         return sum(archive.force_evaluations for archive in self.archives)
 
+    @property
+    def is_absorbing(self) -> bool:
+        return any(archive.header.absorbing for archive in self.archives)
+
     def costs(self) -> dict[str, tuple[int, int]]:
         """For each milestone, all its force evaluations and those spent on start points."""
         found: dict[str, tuple[int, int]] = {}
@@ -157,7 +161,11 @@ class Study:
         """R is 1 there, so only an iteration of every milestone does."""
         return any(label_of(face) in self.question.reactant for face, _ in self._whole_restarts())
 
-    def states(self, name: str, batches: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """Rows of one array, each from the batch of that number."""
+    def places(self, batches: np.ndarray, rows: np.ndarray) -> list[tuple[int, str, np.ndarray]]:
+        """Each run of rows by its file and key, which stay as they are when a study grows."""
         runs = np.split(np.arange(len(rows)), np.flatnonzero(np.diff(batches)) + 1)
-        return np.concatenate([self.batches[batches[r[0]]].array(name)[rows[r]] for r in runs])
+        owners = (self.batches[batches[run[0]]] for run in runs)
+        return [
+            (self.archives.index(batch.archive), batch.task.key, rows[run])
+            for batch, run in zip(owners, runs, strict=True)
+        ]

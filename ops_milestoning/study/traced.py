@@ -49,6 +49,28 @@ def traced_from(rows: list[dict[str, np.ndarray]]) -> Traced:
     return Traced(Visits.from_codes(**columns), *places)
 
 
+def reflected(traced: Traced, product: Sequence[str]) -> Traced:
+    """With a visit of no duration to each absorbing milestone, which goes back the only way.
+
+    The rates of visits on this side of the product are then those of equilibrium. Where there are
+    several ways back their odds are not known, and nothing is added.
+    """
+    visits, rows = traced.visits, []
+    for milestone in np.flatnonzero(visits.mask(product)):
+        arrivals = np.flatnonzero(visits.next == milestone)
+        if len(np.unique(visits.milestone[arrivals])) > 1:
+            return traced
+        if milestone not in visits.milestone:
+            rows += arrivals[:1].tolist()
+    there = traced.take(np.array(rows, int))
+    way, none = there.visits, np.zeros(len(rows), int)
+    back = replace(
+        way, previous=way.next, milestone=way.next, next=way.milestone, weight=none + 1.0,
+        lifetime=none * 1.0, count=0 * way.count,
+    )  # fmt: skip
+    return join_traced([traced, there._replace(visits=back, has_hit=none > 0)])
+
+
 def balanced(first: Traced, model: Model) -> Traced:
     """The first pass with its model's weights, and a row for each inferred kind of visit.
 

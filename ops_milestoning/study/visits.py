@@ -18,7 +18,7 @@ from .methods import OnePass
 from .question import Question
 from .records import FirstPass, Legs, Restart, Stretch
 from .study import Batch, Study, draws_of
-from .traced import Traced, ancestry, balanced, came_as, join_traced, traced_from
+from .traced import Traced, ancestry, balanced, came_as, join_traced, reflected, traced_from
 
 
 class Tally(NamedTuple):
@@ -54,7 +54,8 @@ def first_pass(study: Study, as_published: bool = False, method: OnePass | None 
             "previous": rows.previous, "milestone": home, "next": rows.next,
             "lifetime": rows.frames * study.frame_time, "weight": rows.weight, "count": count,
             **draws_of(batch, rows.sample, drawn[key])._asdict(),
-            "batch": np.full(len(count), batch.number, np.int32), "has_hit": ~rows.mirrored,
+            "batch": np.full(len(count), batch.number, np.int32),
+            "has_hit": ~rows.mirrored & task.keeps_hits,
             "row": np.searchsorted(shots.forward[:, SAMPLE], rows.sample).astype(np.int32),
         })  # fmt: skip
         drawn[key] += len(shots.starts)
@@ -68,7 +69,8 @@ def first_pass(study: Study, as_published: bool = False, method: OnePass | None 
             part["weight"] = part["weight"] * (samples / weight if samples else 1)
     traced = traced_from([part for members in groups.values() for part in members])
     ends = study.question.reactant + study.question.product
-    return traced._replace(visits=traced.visits.including(ends))
+    traced = traced._replace(visits=traced.visits.including(ends))
+    return reflected(traced, study.question.product) if study.is_absorbing else traced
 
 
 def first_model(study: Study, question: Question) -> tuple[Traced, Model]:

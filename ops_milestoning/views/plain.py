@@ -61,3 +61,4 @@ class Overview(NamedTuple):
     definition: str
     counted: Counted | None
     round_trips: int | None
+    is_absorbing: bool = False

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from ..hints import Json
 from ..kinetics.labels import listing
-from .plain import Overview, Rows
+from .plain import Overview, Rows, Value
 
 TABLE_COLUMNS = {
     "samples": "samples",
@@ -15,6 +15,18 @@ TABLE_COLUMNS = {
     "free_energy": "F / kT",
     "variance_share": "variance share",
 }
+
+
+SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12, "fs": 1e-15}
+
+
+def _scaled(found: Value, factor: float) -> Value:
+    value, ends = found
+    return Value(value and value * factor, ends and (ends[0] * factor, ends[1] * factor))
+
+
+def per_second(rate: Value, unit: str | None) -> Value:
+    return _scaled(rate, 1 / SECONDS[unit]) if unit in SECONDS else Value(None, None)
 
 
 def printable(text: str) -> str:
@@ -55,7 +67,13 @@ def facts(result: Overview) -> list[tuple[str, str]]:
     lines += [
         (f"By {name}", with_interval(*value, unit)) for name, value in result.comparisons.items()
     ]
-    if result.mfpt.value:
+    if result.mfpt.value and result.is_absorbing and unit in SECONDS:
+        seconds = result.mfpt.value * SECONDS[unit]
+        fitting = next((name for name, size in SECONDS.items() if size <= seconds), "fs")
+        stay = _scaled(result.mfpt, SECONDS[unit] / SECONDS[fitting])
+        lines.append(("Residence time", with_interval(*stay, fitting)))
+        lines.append(("k_off", with_interval(*per_second(result.rate, unit), "/s")))
+    elif result.mfpt.value:
         lines.append(("Rate", with_interval(*result.rate, unit and f"/{unit}")))
     if result.reverse_mfpt.value:
         name = "MFPT back" + " (first pass)" * bool(result.iterations)

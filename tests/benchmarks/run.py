@@ -7,9 +7,11 @@ import sys
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "OPENMM_CPU_THREADS"):
     os.environ[variable] = "1"
 
-from benchmarks import dynamics, studies  # noqa: E402
+from benchmarks import dynamics, large_systems, studies  # noqa: E402
 
-BENCHMARKS = {each.__name__: each for each in (*dynamics.BENCHMARKS, *studies.BENCHMARKS)}
+BENCHMARKS = {
+    each.__name__: each for part in (dynamics, studies, large_systems) for each in part.BENCHMARKS
+}
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(BENCHMARKS):

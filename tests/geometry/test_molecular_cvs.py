@@ -2,10 +2,15 @@ import mdtraj
 import numpy as np
 import openmm
 import pytest
-from molecules import dipeptide
+from hypothesis import given
+from hypothesis import strategies as st
+from molecules import bare_setup, boxed, dipeptide
 from openmm import unit
+from scipy.spatial.transform import Rotation
 
 import ops_milestoning as ms
+from ops_milestoning.geometry.molecular_cvs import LoneForce
+from ops_milestoning.geometry.structure import Structure
 
 
 @pytest.fixture(scope="module")
@@ -29,6 +34,20 @@ def rmsd(frame):
     model = dipeptide(explicit=True)
     reference = mdtraj.Trajectory(model.positions / unit.nanometer, frame.topology)
     return mdtraj.rmsd(frame[:], reference, atom_indices=range(22))[0]
+
+
+def ligand_rmsd(frame):
+    reference = mdtraj.Trajectory(dipeptide(True).positions / unit.nanometer, frame.topology)
+    moves = frame[:].superpose(reference, atom_indices=range(16)).xyz - reference.xyz
+    return np.sqrt((moves[0, 16:22] ** 2).sum(axis=1).mean())
+
+
+def offset(pair, axis):
+    def make(top):
+        edge = dipeptide(True).system.getDefaultPeriodicBoxVectors()[axis][axis]
+        return ms.OffsetCV("o", pair, period=edge, axis="xyz"[axis])
+
+    return make, lambda frame: mdtraj.compute_displacements(frame, [pair])[0, 0, axis]
 
 
 def height():
@@ -55,6 +74,13 @@ CASES = {
         centroid_distance,
     ),
     "rmsd": (lambda top: ms.RMSDCV("r", dipeptide(True).positions, "resid 0 to 2", top), rmsd),
+    "ligand": (
+        lambda top: ms.LigandRMSDCV("l", dipeptide(True).positions, "resid 2", "resid 0 1", top),
+        ligand_rmsd,
+    ),
+    "offset": offset([4, 40], 2),
+    "offset back": offset([40, 4], 2),
+    "offset in x": offset([25, 52], 0),
     "force": (lambda top: ms.ForceCV("z", height()), lambda frame: frame.xyz[0, 5, 2]),
 }
 
@@ -88,3 +114,38 @@ def test_value_and_force_agree_with_mdtraj(case, frame):
 def test_bad_atoms_are_refused(atoms, message, frame):
     with pytest.raises(ms.MilestoningError, match=message):
         ms.DistanceCV("d", atoms, frame.topology)
+
+
+@given(st.integers(0, 2**32 - 1))
+def test_a_ligands_force_follows_any_turn_of_the_receptor(ligand_cv, seed):
+    (cv, reference, lone), rng = ligand_cv, np.random.default_rng(seed)
+    moved = reference + rng.normal(0, 0.05, reference.shape)
+    moved[6:] += rng.normal(0, 0.5, 3)
+    turned = Rotation.random(random_state=seed).apply(moved) + rng.normal(0, 3, 3)
+    value, way = cv.compute(moved, None), rng.normal(0, 1e-6, moved.shape)
+    assert lone.energy(turned, None) == pytest.approx(value, rel=1e-7)
+    rise = cv.compute(turned + way, None) - cv.compute(turned - way, None)
+    assert -2 * (lone.forces(turned, None) * way).sum() == pytest.approx(rise, abs=1e-10)
+
+
+@pytest.fixture(scope="module")
+def ligand_cv():
+    reference = np.random.default_rng(0).normal(0, 0.5, (9, 3))
+    cv = ms.LigandRMSDCV("l", reference, [6, 7, 8], range(6))
+    return cv, reference, LoneForce(cv.force(boxed([1] * 9)), np.ones(9), None)
+
+
+@given(st.lists(st.integers(-2, 2), min_size=12, max_size=12))
+def test_a_long_molecule_has_one_centroid_however_it_is_wrapped(shifts):
+    positions = np.array([[1, 3, 3], [2.75, 3, 3], [4.5, 3, 3], [2.75, 3.5, 3]])
+    structure, cv = Structure(np.ones(4), [(0, 1), (1, 2)]), ms.DistanceCV("d", [[0, 2], [3]])
+    wrapped = positions + 6 * np.reshape(shifts, (4, 3))
+    assert cv.compute(wrapped, 6 * np.eye(3), structure) == pytest.approx(0.5)
+
+
+def test_a_force_takes_the_masses_of_each_snapshots_own_system():
+    force = openmm.CustomCentroidBondForce(2, "distance(g1,g2)")
+    force.addBond([force.addGroup([0, 1]), force.addGroup([2])])
+    cv, positions = ms.ForceCV("d", force), [[0, 0, 0], [0.1, 0, 0], [0.5, 0, 0]]
+    for masses, expected in (([1, 1, 1], 0.45), ([1, 9, 1], 0.41)):
+        assert cv(bare_setup(boxed(masses), positions).snapshot) == pytest.approx(expected)

@@ -53,17 +53,19 @@ def running(file, room=0):
 
 @pytest.mark.parametrize("file", ["run.nc", "run.db"])
 def test_a_run_survives_kills_and_refuses_a_second_writer(file, undisturbed):
-    for kind, batches, blow in (("shots", 7, signal.SIGKILL), ("passages", 2, signal.SIGINT)):
+    gentle = signal.SIGINT if file == "run.nc" else signal.SIGTERM
+    for kind, batches, blow in (("shots", 7, signal.SIGKILL), ("passages", 2, gentle)):
         with running(file) as process:
             wait_for(lambda kind=kind, least=batches: batches_in(file, kind) >= least, process)
             if blow == signal.SIGKILL:
                 with pytest.raises(ms.MilestoningError, match="another run is writing"):
                     simulate(double_well(), samples=SAMPLES, file=file)
             process.send_signal(blow)
-            assert process.wait() != 0
+            assert process.wait() == (143 if blow == signal.SIGTERM else -blow)
+            assert blow == signal.SIGKILL or os.listdir() == [file]
         status = cli_json("status", file)
         assert status["batches_done"] >= batches
-        assert status["batches_waiting"] > 0 or blow == signal.SIGINT
+        assert status["batches_waiting"] > 0 or blow == gentle
         assert status["mfpt"] > 0
     simulate(double_well(), samples=SAMPLES, file=file)
     assert essence(file) == undisturbed
@@ -103,15 +105,24 @@ def test_the_workers_make_no_difference_even_when_one_dies(undisturbed, monkeypa
     assert essence("run.db") == undisturbed
 
 
-def test_a_dask_worker_killed_in_mid_run_makes_no_difference(undisturbed, monkeypatch):
+def test_a_killed_dask_worker_and_a_cancelled_task_make_no_difference(undisturbed, monkeypatch):
     monkeypatch.setattr(ms.Result, "plot", lambda *_: None)
     from distributed import Client, LocalCluster
 
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
+        submit, sent = client.submit, []
+
+        def cancelling(*work, **options):
+            sent.append(submit(*work, **options))
+            if len(sent) == 2:
+                sent[-1].cancel()
+            return sent[-1]
+
+        monkeypatch.setattr(client, "submit", cancelling)
         killed = kill_in_mid_run(lambda: min(client.run(os.getpid).values()), monkeypatch)
         simulate(double_well(), samples=SAMPLES, file="run.db", executor=client)
-        assert killed
+        assert killed and sent[1].cancelled()
         common = ["demo", "mueller", "--anchors", 12, "--samples", 60, "--seed", 3, "--no-counting"]
         common += ["--starts", "restrained"]
         remote = cli_json(*common, "-o", "a.db", "--scheduler", cluster.scheduler_address)

@@ -1,11 +1,13 @@
 """OpenMM against brute force and the paper: the figures of docs/molecules.md."""
 
+import itertools
 from dataclasses import replace
 
 import mdtraj
 import numpy as np
 import openmm
-from molecules import dipeptide, mueller_in_openmm, network_of
+from molecules import dipeptide, mueller_in_openmm, network_of, slab, slab_truth
+from scipy import stats
 from systems import mueller_reference, simulate, table_scores
 from validation.counting import report, summary
 from validation.keeping import FOLDER, WORKERS, kept
@@ -25,6 +27,39 @@ def mueller_openmm():
     print(scores.groupby(level=1).agg(["count", "mean", "std", "min", "max"]))
     ratios = result.to_dataframe()["lifetime"][reference.index] / reference["lifetime"]
     print(f"lifetimes over the reference: {ratios.mean():.3f} +- {ratios.sem():.3f}\n{result}")
+
+
+def mueller_opencl():
+    """Few samples, since a driver on the CPU takes ten times as long for a step."""
+    setup, results = mueller_in_openmm(), []
+    starts = replace(setup.starts, kind="restrained", spacing=300, equilibration=2, chains=1)
+    for platform, samples in (("OpenCL", 10), ("Reference", 30)):
+        options = {"platform": platform, "starts": starts, "counting": False}
+        simulate(setup, None, samples, 1, file := FOLDER / f"mueller-{platform}.db", **options)
+        results.append(ms.analyze(file, partial=True))
+        print(platform, results[-1].mfpt, results[-1].mfpt_interval, results[-1].force_evaluations)
+    chain = mueller_reference(10).index
+    for name in ("lifetime", "next"):
+        logs = [
+            [
+                np.log(row["lifetime"]) if name == "lifetime" else row["next"].get(following, 0)
+                for label, following in itertools.pairwise(chain)
+                for row in [result.milestones[label]]
+            ]
+            for result in results
+        ]
+        gaps = np.subtract(*logs)
+        print(f"{name}, OpenCL less Reference: {gaps.mean():.3f} +- {stats.sem(gaps):.3f}")
+
+
+def slab_crossing():
+    runs = [slab_run(seed) for seed in range(1, 9)]
+    report("a periodic slab", runs, slab_truth()[0])
+
+
+@kept
+def slab_run(seed):
+    return summary(ms.analyze(simulate(slab(), None, None, seed, goal={"budget": 3e5})))
 
 
 OMEGAS = [(1, 4, 6, 8), (8, 14, 16, 18)]
@@ -171,6 +206,8 @@ def deca():
 
 CHECKS = (
     mueller_openmm,
+    mueller_opencl,
+    slab_crossing,
     alanine_brute_force,
     alanine_seeds,
     alanine_on_openmm,

@@ -2,18 +2,18 @@
 
 import sys
 
-from validation import counting, kills, molecular, toys
+from validation import cluster, counting, kills, molecular, toys
 from validation.keeping import FOLDER
 
 CHECKS = {
     check.__name__: check
-    for check in (*counting.CHECKS, *toys.CHECKS, *molecular.CHECKS, kills.kills)
+    for check in (*counting.CHECKS, *toys.CHECKS, *molecular.CHECKS, kills.kills, cluster.slurm)
 }
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(CHECKS):
         sys.exit(f"unknown check {sorted(unknown)}; there are: {', '.join(CHECKS)}")
     FOLDER.mkdir(parents=True, exist_ok=True)
-    for name in sys.argv[1:] or CHECKS:
+    for name in sys.argv[1:] or [name for name in CHECKS if name != "slurm"]:
         print(f"== {name}", flush=True)
         CHECKS[name]()

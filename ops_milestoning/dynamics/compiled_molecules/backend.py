@@ -51,6 +51,9 @@ class CompiledMoleculeBackend(OpenMMBackend):
             if not (error < _TOLERANCE and (np.abs(offsets) < 1e-4 * (1 + np.abs(own))).all()):
                 raise NotCompilableError(f"our forces or CVs differ from OpenMM's (by {error:.1g})")
 
+    def verify(self, state: np.ndarray) -> None:
+        """The constructor has compared the forces."""
+
     def new_lanes(self) -> Lanes:
         return make_lanes(self.model, self.rng)
 

@@ -6,24 +6,32 @@ import openmm
 from ...errors import MilestoningError
 from ...geometry.milestones import Milestones
 from ...geometry.molecular_cvs import MolecularCV
-from ...geometry.units import plain
+from ...geometry.structure import structure_of
+from ...geometry.units import plain, thermal_energy
 from ...hints import Engine, Snapshot
 from ...kinetics.legs import Restraint
 from ..backend import not_finite
 from ..snapshots import SnapshotCodec
 from ..stepping import Stay, SteppingBackend
-from . import expressions
-from .context import StateContext, choose_platform, split_state
-from .integrators import as_custom, copy_of, traits_of
+from . import agreement, expressions, platforms
+from .context import StateContext, split_state
+from .escape import can_escape
+from .integrators import as_custom, traits_of
 from .isomers import TURNING, Isomers
-from .watching import watching_integrator
+from .parameters import as_configured, context_of
+from .wiring import Wiring
 
-_VARIABLE_STEP = (openmm.VariableLangevinIntegrator, openmm.VariableVerletIntegrator)
+# Reading a CV waits for a GPU, as each step does once. In a system of this size nothing that is
+# worth a milestone moves in this many steps.
+_SOLVATED, GPU_STRIDE = 1000, 10
+_LARGE = 5000
 # Far beyond any thermal speed (nm/ps). Reference explodes without raising an error.
 _EXPLODED = 1e4
 
 
 class OpenMMBackend(SteppingBackend):
+    """If the dynamics run ``elsewhere``, this one only plans and checks, without a GPU."""
+
     batch_samples = 10
 
     def __init__(
@@ -35,44 +43,64 @@ class OpenMMBackend(SteppingBackend):
         stride: int | None,
         platform: str | None,
         fast: bool = True,
+        elsewhere: bool = False,
     ) -> None:
         super().__init__(milestones)
-        self.engine, self.codec = engine, SnapshotCodec(template, engine)
+        self._users_context, self.engine = context_of(engine), as_configured(engine)
+        self.codec = SnapshotCodec(template, self.engine)
+        self.atoms = engine.system.getNumParticles()
         self._isomers: Isomers | None = None
+        if self.atoms >= _LARGE:  # each batch stores where its walker stands
+            self.is_large, self.batch_samples = True, 25
         self._learn_dynamics(kt)
-        self.platform = choose_platform(engine, platform)
-        self.has_forces = all(isinstance(cv, MolecularCV) for cv in milestones.cvs)
-        self.steps_per_frame = stride or (1 if self.has_forces else engine.n_steps_per_frame)
+        platforms.check_properties(engine.openmm_properties)
+        self.platform = platforms.choose_platform(
+            platform or engine.platform, self.atoms, elsewhere
+        )
+        is_gpu = self.platform in platforms.GPU_PLATFORMS
+        self.host = platforms.without_gpu(self.atoms) if is_gpu and elsewhere else self.platform
+        start = split_state(self.state_of(template), self.atoms)[::2]
+        self.wiring = Wiring(milestones, self.engine, self.structure, start, is_gpu)
+        self.has_forces = not self.wiring.obstacle
+        self.physical_groups = self.wiring.physical_groups
+        if all(isinstance(cv, MolecularCV) for cv in milestones.cvs):
+            stride = stride or (GPU_STRIDE if is_gpu and self.atoms >= _SOLVATED else 1)
+        self.steps_per_frame = stride or engine.n_steps_per_frame
         self.frame_time, self.time_unit = self.dt * self.steps_per_frame, "ps"
-        system = copy_of(engine.system)
-        used = {force.getForceGroup() for force in system.getForces()}
-        self.free_groups = [group for group in range(31) if group not in used]
-        self.physical_groups = sum(1 << group for group in used)
-        self.physical_groups &= engine.integrator.getIntegrationForceGroups()
-        self._cv_groups = self.free_groups[: len(milestones.cvs)] if self.has_forces else []
-        for cv, group in zip(milestones.cvs, self._cv_groups, strict=False):
-            cv.check_atoms(system.getNumParticles())
-            force = cv.force(system)
-            force.setForceGroup(group)
-            system.addForce(force)
-        custom = as_custom(engine.integrator, system) if fast and self.has_forces else None
-        self.watches = custom is not None
-        if custom is not None:
-            integrator = watching_integrator(
-                custom, milestones.partition, self._cv_groups, self.steps_per_frame
-            )
-        else:
-            integrator = copy_of(engine.integrator)
-        integrator.setIntegrationForceGroups(self.physical_groups)
+        self._inner_stride = self.steps_per_frame if fast else None
+        system, integrator = self.wiring.wired(
+            self.engine.system, engine.integrator, self._inner_stride
+        )
+        self.watches = fast and self.has_forces and as_custom(engine.integrator, system) is not None
         self._contexts: list[tuple[int, StateContext]] = []
         self._context_seed = int(self.rng.integers(2**62))
         self.dynamics = self.new_context(system, integrator)
-        self.description = f"OpenMM on {self.platform}, {self._how_it_checks(fast)}"
+        self.description = f"OpenMM on {self._where()}, {self._how_it_checks(fast)}"
+
+    def verify(self, state: np.ndarray) -> None:
+        warm = state.copy()
+        split_state(warm, self.atoms)[1][:] = self.maxwell(np.random.default_rng(0))
+        quiet = agreement.without_noise(self.engine.system, self.engine.integrator)
+        ours, theirs = (
+            StateContext(*pair, self.host, self.engine.openmm_properties)
+            for pair in (self.wiring.wired(*quiet, self._inner_stride), quiet)
+        )
+        seconds = agreement.check_steps(ours, theirs, warm)
+        self.seconds_per_step = seconds if self.host == self.platform else None
+        if self._users_context is not None:
+            agreement.check_forces(ours, self._users_context, warm)
+
+    def periodic_box(self, state: np.ndarray) -> np.ndarray | None:
+        is_periodic = self.engine.system.usesPeriodicBoundaryConditions()
+        return split_state(state, self.atoms)[2] if is_periodic else None
+
+    def can_escape(self, state: np.ndarray) -> bool:
+        positions, _, box = split_state(state, self.atoms)
+        parts = self.engine.system, self.structure, positions, box, self.kt or 0
+        return can_escape(self.milestones, *parts)
 
     def _learn_dynamics(self, kt: float | None) -> None:
         integrator, system = self.engine.integrator, self.engine.system
-        if isinstance(integrator, _VARIABLE_STEP):
-            raise MilestoningError("lifetimes are counted in steps: use a fixed time step")
         self.traits = traits_of(integrator, system)
         self.dt, self.kt = float(plain(integrator.getStepSize())), self.traits.kt or kt
         if self.kt is None:
@@ -86,18 +114,38 @@ class OpenMMBackend(SteppingBackend):
             self.deterministic = False
             self.cautions += (
                 "The barostat's volume moves are not dynamics: a reversed leg does not retrace "
-                "its path, and times depend on how often it acts. Prefer NVT at the mean volume.",
+                "its path, and times depend on how often it acts. It also takes the molecules in "
+                "a CV's groups for one. Prefer NVT at the mean volume.",
             )
-        masses = plain(list(map(system.getParticleMass, range(system.getNumParticles()))))
+        structure = structure_of(self.engine)
+        assert structure is not None
+        self.structure, masses = structure, structure.masses
         self.inverse_masses = np.divide(1, masses, out=0 * masses, where=masses > 0)[:, None]
+        pairs = [
+            force.getParticleParameters(index)[:2]
+            for force in system.getForces()
+            if isinstance(force, openmm.DrudeForce)
+            and isinstance(integrator, openmm.DrudeLangevinIntegrator)
+            for index in range(force.getNumParticles())
+        ]
+        self.drude_pairs = np.array(pairs, int).reshape(-1, 2)
+
+    def _where(self) -> str:
+        precision = platforms.plain_names(self.engine.openmm_properties, self.platform).get(
+            "Precision"
+        )
+        if self.host == "OpenCL" and not platforms.gpu_count(self.host):
+            return "OpenCL without a GPU (platform='CPU' is faster)"
+        if self.platform == "CPU" and precision == "double":
+            return "CPU, which has no double precision"
+        return self.platform
 
     def _how_it_checks(self, fast: bool) -> str:
         every = "every step" if self.steps_per_frame == 1 else f"every {self.steps_per_frame} steps"
         if self.watches:
             return f"cells checked inside the integrator {every}"
         if not self.has_forces:
-            names = [cv.name for cv in self.milestones.cvs if not isinstance(cv, MolecularCV)]
-            reason = f"CV {names[0]!r} has no OpenMM force"
+            reason = self.wiring.obstacle
         elif fast:
             reason = f"{type(self.engine.integrator).__name__} is driven as it is"
         else:
@@ -108,7 +156,7 @@ class OpenMMBackend(SteppingBackend):
         self, system: openmm.System, integrator: openmm.Integrator, role: int = 0
     ) -> StateContext:
         """A context whose seed depends on its role, and not on when it was first needed."""
-        context = StateContext(system, integrator, self.platform, self.engine.openmm_properties)
+        context = StateContext(system, integrator, self.host, self.engine.openmm_properties)
         context.reseed(np.random.default_rng([self._context_seed, role]))
         self._contexts.append((role, context))
         return context
@@ -123,12 +171,21 @@ class OpenMMBackend(SteppingBackend):
         box = snapshot.box_vectors
         box = self.engine.system.getDefaultPeriodicBoxVectors() if box is None else box
         positions = plain(snapshot.coordinates)
-        if len(positions) != self.dynamics.atoms:
+        if len(positions) != self.atoms:
             raise MilestoningError(
-                f"the snapshot has {len(positions)} atoms, but the system {self.dynamics.atoms}"
+                f"the snapshot has {len(positions)} atoms, but the system {self.atoms}"
             )
         velocities = 0 * positions if snapshot.velocities is None else plain(snapshot.velocities)
         return np.concatenate([positions.ravel(), velocities.ravel(), plain(box).ravel()])
+
+    def as_lean(self, states: np.ndarray) -> np.ndarray:
+        return np.delete(states, np.s_[3 * self.atoms : 6 * self.atoms], axis=1).astype(np.float32)
+
+    def from_stored(self, frames: np.ndarray) -> np.ndarray:
+        if frames.dtype != np.float32:
+            return frames
+        positions, box = np.split(frames.astype(float), [3 * self.atoms], axis=1)
+        return np.hstack([positions, 0 * positions, box])
 
     def snapshot_of(self, state: np.ndarray) -> Snapshot:
         return self.codec.unpack(state)
@@ -139,7 +196,7 @@ class OpenMMBackend(SteppingBackend):
     def _read_values(self) -> np.ndarray:
         if not self.has_forces:
             return self.milestones.values(self.current_snapshot())
-        energies = list(map(self.dynamics.energy, self._cv_groups))
+        energies = list(map(self.dynamics.energy, self.wiring.cv_groups))
         return energies / self.milestones.partition.scales
 
     def values(self, states: np.ndarray) -> np.ndarray:
@@ -155,7 +212,7 @@ class OpenMMBackend(SteppingBackend):
     def reverse(self, states: np.ndarray) -> np.ndarray:
         states = states.copy()
         for state in states:
-            velocities = split_state(state, self.dynamics.atoms)[1]
+            velocities = split_state(state, self.atoms)[1]
             if self.traits.lags:
                 velocities += 2 * self.half_kick(state)
             velocities *= -1
@@ -168,16 +225,24 @@ class OpenMMBackend(SteppingBackend):
             self.dynamics.context.applyVelocityConstraints(1e-8)
             state = self.dynamics.state()
         if self.traits.lags:
-            split_state(state, self.dynamics.atoms)[1][:] -= self.half_kick(state)
+            split_state(state, self.atoms)[1][:] -= self.half_kick(state)
         return state
 
-    def maxwell(self) -> np.ndarray:
-        noise = self.rng.standard_normal((self.dynamics.atoms, 3))
-        return noise * np.sqrt(self.inverse_masses * self.kt)
+    def maxwell(self, rng: np.random.Generator | None = None) -> np.ndarray:
+        noise = (rng or self.rng).standard_normal((self.atoms, 3))
+        velocities = noise * np.sqrt(self.inverse_masses * self.kt)
+        if len(pairs := self.drude_pairs):  # their own vibration has a colder thermostat
+            cold = thermal_energy(self.engine.integrator.getDrudeTemperature()) / (self.kt or 0)
+            masses = self.structure.masses[pairs][..., None]
+            centre = (masses * velocities[pairs]).sum(axis=1, keepdims=True) / masses.sum(1)[
+                :, None
+            ]
+            velocities[pairs] = centre + np.sqrt(cold) * (velocities[pairs] - centre)
+        return velocities
 
     def thermalise(self, state: np.ndarray) -> np.ndarray:
         state = state.copy()
-        split_state(state, self.dynamics.atoms)[1][:] = self.maxwell()
+        split_state(state, self.atoms)[1][:] = self.maxwell()
         return self.from_on_step(state)
 
     def load(self, state: np.ndarray) -> np.ndarray:
@@ -218,19 +283,19 @@ class OpenMMBackend(SteppingBackend):
         return self.checked(self.dynamics.state())
 
     def checked(self, state: np.ndarray) -> np.ndarray:
-        if not np.abs(split_state(state, self.dynamics.atoms)[1]).max() < _EXPLODED:
+        if not np.abs(split_state(state, self.atoms)[1]).max() < _EXPLODED:
             raise not_finite("in OpenMM (the system blew up)")
         return state
 
     def _watched(self, initial: np.ndarray) -> Isomers:
         if self._isomers is None:
             topology = getattr(self.engine.topology, "mdtraj", None)
-            positions = split_state(initial, self.dynamics.atoms)[0]
+            positions = split_state(initial, self.atoms)[0]
             self._isomers = Isomers(topology, positions, self.milestones.cvs)
         return self._isomers
 
     def _positions(self, states: np.ndarray) -> np.ndarray:
-        return states.reshape(len(states), -1, 3)[:, : self.dynamics.atoms]
+        return states.reshape(len(states), -1, 3)[:, : self.atoms]
 
     def flipped_isomers(self, states: np.ndarray, initial: np.ndarray) -> dict[str, float]:
         return self._watched(initial).flipped(self._positions(states)) if len(states) else {}

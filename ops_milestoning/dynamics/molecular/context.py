@@ -7,25 +7,9 @@ import numpy as np
 import openmm
 from openmm import unit
 
-from ...errors import MilestoningError
-from ...hints import Engine
 from ..backend import not_finite
-
-# Below this many atoms the Reference platform beats the CPU platform's threads.
-_TINY = 150
-
-
-def choose_platform(engine: Engine, name: str | None) -> str:
-    """The platform asked for, else the engine's own, else the fastest for this system."""
-    available = engine.available_platforms()
-    name = name or engine.platform
-    if name is None:
-        name = max(available, key=lambda n: openmm.Platform.getPlatformByName(n).getSpeed())
-        if name == "CPU" and engine.system.getNumParticles() < _TINY:
-            return "Reference"
-    if name not in available:
-        raise MilestoningError(f"OpenMM has no platform {name!r} here, only {', '.join(available)}")
-    return name
+from .integrators import global_names
+from .platforms import plain_names
 
 
 def split_state(state: np.ndarray, atoms: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -58,7 +42,11 @@ class StateContext:
         self.atoms = system.getNumParticles()
         self._platform = openmm.Platform.getPlatformByName(platform)
         known = self._platform.getPropertyNames()
-        self._properties = {key: value for key, value in properties.items() if key in known}
+        self._properties = {
+            k: v for k, v in plain_names(properties, platform).items() if k in known
+        }
+        names = global_names(integrator) if isinstance(integrator, openmm.CustomIntegrator) else []
+        self._variables = {name: integrator.getGlobalVariableByName(name) for name in names}
         self._context: openmm.Context | None = None
         self._seed: int | None = None
 
@@ -74,6 +62,9 @@ class StateContext:
             # A seed only takes effect in a context that starts afresh.
             if self._context is not None:
                 self._context.reinitialize()
+                # That resets the variables of each atom, but not the flags that say they are set.
+                for name, value in self._variables.items():
+                    self.integrator.setGlobalVariableByName(name, value)
             self._seed = None
         if self._context is None:
             self._context = openmm.Context(
@@ -106,3 +97,9 @@ class StateContext:
     def step(self, steps: int) -> None:
         with nan_as_message():
             self.integrator.step(steps)
+
+    def step_freely(self) -> None:
+        """One step, even of an integrator that stands still outside its cell."""
+        if "ms_running" in self._variables:
+            self.integrator.setGlobalVariableByName("ms_running", 1)
+        self.step(1)

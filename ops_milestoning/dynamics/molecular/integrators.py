@@ -1,16 +1,27 @@
 """What we know of OpenMM integrators: their velocities, their temperature, their reversal."""
 
+import re
 from dataclasses import dataclass
 from typing import TypeAlias, TypeVar
 
 import openmm
+from openmm import unit
 
+from ...errors import MilestoningError
 from ...geometry.units import thermal_energy
 
 Custom: TypeAlias = openmm.CustomIntegrator
 T = TypeVar("T")
 _LANGEVIN = (openmm.LangevinMiddleIntegrator, openmm.LangevinIntegrator)
 _SYMMETRIC_FAMILIES = {"LangevinIntegrator", "VelocityVerletIntegrator"}
+_VARIABLE_STEP = "lifetimes are counted in steps: use a fixed time step"
+_QUANTUM = "its nuclei do not follow the Boltzmann distribution that start points are drawn from"
+_HOT_DRUDES = "we can keep its Drude pairs cold only with DrudeLangevinIntegrator"
+_REFUSED = {
+    "VariableLangevinIntegrator": _VARIABLE_STEP, "VariableVerletIntegrator": _VARIABLE_STEP,
+    "RPMDIntegrator": _QUANTUM, "QTBIntegrator": _QUANTUM,
+    "DrudeSCFIntegrator": _HOT_DRUDES, "DrudeNoseHooverIntegrator": _HOT_DRUDES,
+}  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -76,6 +87,9 @@ def _custom_traits(integrator: Custom) -> Traits:
 
 
 def traits_of(integrator: openmm.Integrator, system: openmm.System) -> Traits:
+    for kind in type(integrator).__mro__:
+        if kind.__name__ in _REFUSED:
+            raise MilestoningError(f"{kind.__name__} cannot be used: {_REFUSED[kind.__name__]}")
     if isinstance(integrator, openmm.CustomIntegrator):
         return _custom_traits(integrator)
     if isinstance(integrator, _LANGEVIN):
@@ -96,12 +110,37 @@ def traits_of(integrator: openmm.Integrator, system: openmm.System) -> Traits:
     )
 
 
+def groups_read(integrator: openmm.Integrator) -> set[int]:
+    """The force groups that an integrator with several time steps asks for by number."""
+    steps = steps_of(integrator) if isinstance(integrator, openmm.CustomIntegrator) else []
+    return {int(n) for step in steps for n in re.findall(r"\b(?:f|energy)(\d+)\b", step[2])}
+
+
+def groups_used(system: openmm.System) -> set[int]:
+    """PME's reciprocal part may have a group of its own."""
+    forces = system.getForces()
+    apart = [f for f in forces if hasattr(f, "getReciprocalSpaceForceGroup")]
+    groups = {force.getForceGroup() for force in forces}
+    return groups | {force.getReciprocalSpaceForceGroup() for force in apart} - {-1}
+
+
+def plain_thermostat(
+    integrator: openmm.Integrator, kt: float, friction: float
+) -> openmm.Integrator:
+    """Langevin dynamics that samples what the user's integrator does, with a safe time step."""
+    if isinstance(integrator, openmm.DrudeLangevinIntegrator):
+        return copy_of(integrator)
+    drifts = _splitting(integrator).count("R") if groups_read(integrator) else 1
+    step = integrator.getStepSize() / max(drifts, 1)
+    plain = openmm.LangevinMiddleIntegrator(kt / thermal_energy(1 * unit.kelvin), friction, step)
+    plain.setConstraintTolerance(integrator.getConstraintTolerance())
+    return plain
+
+
 def as_custom(integrator: openmm.Integrator, system: openmm.System) -> Custom | None:
     """The same dynamics as a list of steps, or None if OpenMM does not tell them."""
     if isinstance(integrator, openmm.CustomIntegrator):
-        kinds = {step[0] for step in steps_of(integrator)}
-        branches = kinds & {Custom.IfBlockStart, Custom.WhileBlockStart}
-        return None if branches or integrator.getNumTabulatedFunctions() else integrator
+        return None if integrator.getNumTabulatedFunctions() else integrator
     if not isinstance(integrator, _LANGEVIN):
         return None
     custom = Custom(integrator.getStepSize())
@@ -118,7 +157,10 @@ def as_custom(integrator: openmm.Integrator, system: openmm.System) -> Custom | 
     custom.addComputePerDof("drift", "x + dt*v/2")
     custom.addComputePerDof("v", thermostat)
     custom.addComputePerDof("x", "drift + dt*v/2")
-    if system.getNumConstraints():
+    # On a GPU, virtual sites follow their atoms only in the step that constrains.
+    if system.getNumConstraints() or any(
+        map(system.isVirtualSite, range(system.getNumParticles()))
+    ):
         custom.addComputePerDof("drift", "x")
         custom.addConstrainPositions()
         custom.addComputePerDof("v", "v + (x - drift)/dt")

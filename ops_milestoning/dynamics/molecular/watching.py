@@ -7,6 +7,8 @@ from ...kinetics.legs import Restraint
 from . import expressions
 from .integrators import Custom, global_names, steps_of
 
+_OPENS = Custom.IfBlockStart, Custom.WhileBlockStart
+
 
 def _add_step(integrator: Custom, kind: int, variable: str, expression: str) -> None:
     with_arguments = {
@@ -16,11 +18,14 @@ def _add_step(integrator: Custom, kind: int, variable: str, expression: str) -> 
     }
     if kind in with_arguments:
         with_arguments[kind](variable, expression)
+    elif kind in _OPENS:
+        (integrator.beginIfBlock if kind == _OPENS[0] else integrator.beginWhileBlock)(expression)
     else:
         {
             Custom.ConstrainPositions: integrator.addConstrainPositions,
             Custom.ConstrainVelocities: integrator.addConstrainVelocities,
             Custom.UpdateContextState: integrator.addUpdateContextState,
+            Custom.BlockEnd: integrator.endBlock,
         }[kind]()
 
 
@@ -39,6 +44,20 @@ def _add_check(watcher: Custom, partition: Partition, groups: list[int]) -> None
     )
 
 
+def _last_move(steps: list[tuple[int, str, str]]) -> int:
+    """The step, or the end of the block, after which the positions are final.
+
+    Reading a CV discards the forces, so it comes before the kick that needs new ones anyway.
+    """
+    found, depth, has_moved = len(steps) - 1, 0, False
+    for index, (kind, variable, _) in enumerate(steps):
+        depth += (kind in _OPENS) - (kind == Custom.BlockEnd)
+        has_moved |= variable == "x" or kind == Custom.ConstrainPositions
+        if has_moved and depth == 0:
+            found, has_moved = index, False
+    return found
+
+
 def watching_integrator(
     source: Custom, partition: Partition, groups: list[int], stride: int
 ) -> openmm.CustomIntegrator:
@@ -54,6 +73,7 @@ def watching_integrator(
             watcher.addGlobalVariable(name, source.getGlobalVariable(index))
     for index in range(source.getNumPerDofVariables()):
         watcher.addPerDofVariable(source.getPerDofVariableName(index), 0)
+        watcher.setPerDofVariable(index, source.getPerDofVariable(index))
     cells = partition.cells
     for name in (
         *("ms_running", "ms_left", "ms_residence", "ms_phase"),
@@ -63,12 +83,7 @@ def watching_integrator(
     ):
         watcher.addGlobalVariable(name, 0)
     steps = steps_of(source)
-    # Reading a CV discards the forces, so it comes before the kick that needs new ones anyway.
-    last_move = max(
-        index
-        for index, (kind, variable, _) in enumerate(steps)
-        if variable == "x" or kind == Custom.ConstrainPositions
-    )
+    last_move = _last_move(steps)
     watcher.beginIfBlock("ms_running > 0.5")
     for index, step in enumerate(steps):
         _add_step(watcher, *step)

@@ -6,11 +6,15 @@ import lzma
 import os
 import tempfile
 from pathlib import Path
+from unittest import mock
 
 import openpathsampling as paths
+from molecules import unbinding
 from systems import double_well, simulate
 
 import ops_milestoning as ms
+from ops_milestoning.dynamics.molecular import backend
+from ops_milestoning.simulation import sizes
 from ops_milestoning.study.records import FORMAT_VERSION
 
 HERE, PREFIX = Path(__file__).resolve().parent, f"v{FORMAT_VERSION}"
@@ -28,7 +32,8 @@ def run_scheme(storage):
 with tempfile.TemporaryDirectory() as folder:
     os.chdir(folder)
     simulate(double_well(1.0), ms.LPT(), 100, file=f"{PREFIX}-lpt.db")
-    simulate(double_well(1.0), ms.BI(), 100, file=f"{PREFIX}-bi.nc")
+    with mock.patch.object(backend, "_LARGE", 2), mock.patch.object(sizes, "_SPARE_HITS", 1):
+        simulate(unbinding(), ms.BI(2), 50, file=f"{PREFIX}-lean.nc", platform="Reference")
     from openpathsampling.experimental.storage import Storage, monkey_patch_all
 
     monkey_patch_all(paths)
