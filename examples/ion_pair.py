@@ -1,6 +1,6 @@
 """From an OpenMM Simulation to k_off: Na+ leaves Cl- in a small box of water, with PME.
 
-    python examples/ion_pair.py ion_pair.db --brute-force 1000
+    python examples/ion_pair.py ion_pair.db --brute-force 1500
 
 It takes about ten minutes on one core, and the brute force as long again.
 """
@@ -57,7 +57,7 @@ def brute_force(simulation, picoseconds):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("output")
-    parser.add_argument("--budget", type=float, default=5e5, help="force evaluations")
+    parser.add_argument("--budget", type=float, default=4e5, help="force evaluations")
     parser.add_argument("--brute-force", type=float, default=0, metavar="PS")
     parser.add_argument("--workers", type=int)
     options = parser.parse_args()

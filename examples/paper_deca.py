@@ -2,8 +2,8 @@
 
     python examples/paper_deca.py out/paper
 
-It takes about 40 minutes on one core. Stop it at any time; the same command goes on. The long
-trajectories take hours, and are `make validate ONLY=deca_long`; give their file as --long.
+With --no-counting it takes half an hour on one core. Stop it at any time; the same command goes
+on. For the long trajectories run `make validate ONLY=deca_long`, and give its file as --long.
 """
 
 import argparse

@@ -140,12 +140,16 @@ def _relaxing(study: Study) -> Iterator[Finding]:
         )
 
 
+def with_roaming(study: Study, estimate: Estimate) -> Estimate:
+    """With the walkers' round trips, and any doubt about them."""
+    trips, has_roamed = round_trips(study), bool(frozen_roams(study))
+    findings = [*_roaming(trips, has_roamed), *(_relaxing(study) if has_roamed else ())]
+    return replace(estimate, round_trips=trips, findings=(*findings, *estimate.findings))
+
+
 def checked(study: Study, estimate: Estimate) -> Estimate:
     """A one-pass estimate with its count. Two-step is never mixed in: it is one or the other."""
-    question, own, trips = estimate.question, study.question, round_trips(study)
-    has_roamed = bool(frozen_roams(study))
-    findings = [*_roaming(trips, has_roamed), *(_relaxing(study) if has_roamed else ())]
-    estimate = replace(estimate, round_trips=trips)
+    question, own, findings = estimate.question, study.question, []
     if (
         isinstance(study.method, Reversible)
         and not question.as_published

@@ -18,7 +18,7 @@ from ..study.records import DrawnShots, FirstPass, Passages
 from ..study.study import Study
 from ..study.visits import first_model, first_pass, iterated, long_trajectories, tally
 from ..views.plain import EQUILIBRIUM_START, STEADY_STATE, Finding
-from .checking import checked
+from .checking import checked, with_roaming
 from .estimates import Estimate, from_visits
 from .long_estimates import from_long_trajectories
 
@@ -154,6 +154,7 @@ def from_study(study: Study, question: Question, reopen: Reopen) -> Estimate:
             text = "The iterations hold only for the run's own two ends; this is the first pass."
             findings.append(Finding("iteration", text, "Run the iteration again with these ends."))
     if estimate.tally is not None:
+        estimate = with_roaming(study, estimate)
         estimate = _absorbed(study, estimate) if study.is_absorbing else estimate
         findings += _split_findings(study, estimate.model) if estimate.rests_on_model else ()
         findings += _given_up(study, estimate)

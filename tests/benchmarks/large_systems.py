@@ -13,14 +13,16 @@ from systems import simulate
 from ops_milestoning.dynamics.molecular import backend
 from ops_milestoning.dynamics.molecular.context import StateContext
 from ops_milestoning.simulation import roaming_plans, sizes
+from ops_milestoning.storage.reading import open_archive
 from ops_milestoning.storage.sqlite_store import SqliteStore
+from ops_milestoning.study.records import DrawnShots
 
-ATOMS, LEVELS = 50_000, 1 + 0.02 * np.arange(20)
+ATOMS, LEVELS = 50_000, 1 + 0.05 * np.arange(20)
 STATES = ("hits", "behind", "chain", "roamers")
 
 
 def _setup(atoms, **starts):
-    system = boxed([2] * atoms, pair_force("60*(r - 1.19)^2"), edge=None)
+    system = boxed([2] * atoms, pair_force("15*(r - 1.4)^2"), edge=None)
     system.removeForce(0)
     positions = np.random.default_rng(0).uniform(0, 8, (atoms, 3))
     positions[1] = positions[0] + [1, 0, 0]
@@ -44,6 +46,7 @@ def _twin(file):
     step, size = StateContext.step, lambda archive: 8 * (6 * ATOMS + 10)
     with (
         mock.patch.object(backend, "_LARGE", 2),
+        mock.patch.object(StateContext, "reseed", lambda *_: None),  # saves minutes
         mock.patch.object(sizes, "state_bytes", size),
         mock.patch.object(roaming_plans, "state_bytes", size),
         mock.patch.object(StateContext, "step", lambda c, n: step(c, 10 if n == 500 else n)),
@@ -58,6 +61,8 @@ def large_system():
         _twin(twin)
         setup = _setup(ATOMS, spacing=1, equilibration=0, width=0.5, kind="restrained")
         simulation = simulate(setup, samples=2, file=real, platform="Reference", counting=False)
+        with open_archive(twin) as (archive, _):
+            roamed = np.mean([batch.from_roaming for batch in archive.of_kind(DrawnShots)])
         planned, stored = _contents(twin), _contents(real)
         rows, size = sum(stored[name] for name in STATES if name in stored)
         rest = real.stat().st_size - size + twin.stat().st_size
@@ -66,7 +71,8 @@ def large_system():
         total = rest + states * size / rows + frames * frame
         yield (
             f"{total / 1e9:.2f} GB: {states} states of {size / rows / 1e6:.2f} MB, {frames} frames "
-            f"of {frame / 1e6:.2f} MB, and {rest / 1e6:.0f} MB beside them"
+            f"of {frame / 1e6:.2f} MB, and {rest / 1e6:.0f} MB beside them; {roamed:.0%} of the "
+            "start points are from roaming"
         )
         script = (
             "import sys, ops_milestoning as ms; ms.analyze(sys.argv[1], partial=True).to_json()"

@@ -186,13 +186,14 @@ def _peptide_bonds(topology):
     return [(beside[carbon], carbon, nitrogen, beside[nitrogen]) for carbon, nitrogen in links]
 
 
-def deca_long(budget=5e8):
+def deca_long(budget=2.5e8):
     """16 walkers from the melted chain, with walls that keep the peptide bonds trans."""
     setup, file = deca_alanine(helix=False), FOLDER / "deca-long.db"
     setup = _walled(setup, setup.engine.system, _peptide_bonds(setup.engine.topology.mdtraj))
     options = {"starts": replace(setup.starts, chains=1), "workers": 1}
     simulate(setup, ms.LongR(), 10_000, 1, file, {"budget": budget}, **options)
-    print(ms.analyze(file, partial=True))
+    result = ms.analyze(file, partial=True)
+    print(result, result.profile(["5_6", "13_14"]), sep="\n")
 
 
 def deca_short():
