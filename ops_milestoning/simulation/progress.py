@@ -41,7 +41,7 @@ class Reporter:
 
     def _keep_showing(self) -> None:
         """One batch of a large system can take many minutes."""
-        while not self._ended.wait(max(self._interval, 1)):
+        while not self._ended.wait(1):
             if self._bar is not None:
                 self._bar.update(0)
 
