@@ -145,7 +145,7 @@ def slab():
 
 
 def slab_truth():
-    """By quadrature, from -0.5 to 0.5 or its image at -1.5. Inertia adds (omega / friction)^2."""
+    """By quadrature, from -0.5 to 0.5 or its image at -1.5; and the order of inertia's part."""
     z = np.linspace(-1.5, 0.5, 2001)
     energy, rate = np.cos(2 * np.pi * z) + 0.3 * np.cos(np.pi * z), SLAB_FRICTION * SLAB_STEP
     diffusion = SLAB_STEP / 2 / np.tanh(rate / 2)  # that of the integrator

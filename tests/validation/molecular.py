@@ -6,7 +6,15 @@ from dataclasses import replace
 import mdtraj
 import numpy as np
 import openmm
-from molecules import dipeptide, mueller_in_openmm, network_of, slab, slab_truth
+from molecules import (
+    SLAB_FRICTION,
+    SLAB_STEP,
+    dipeptide,
+    mueller_in_openmm,
+    network_of,
+    slab,
+    slab_truth,
+)
 from scipy import stats
 from systems import mueller_reference, simulate, table_scores
 from validation.counting import report, summary
@@ -52,9 +60,24 @@ def mueller_opencl():
         print(f"{name}, OpenCL less Reference: {gaps.mean():.3f} +- {stats.sem(gaps):.3f}")
 
 
+def _slab_brute_force(count=2000, steps=60_000):
+    """Quadrature leaves inertia out. Plain NumPy, on a line whose wells alternate."""
+    rng, damping = np.random.default_rng(0), np.exp(-SLAB_FRICTION * SLAB_STEP)
+    last = rng.choice([-0.5, 0.5], count)
+    z, v, time, passages = last.copy(), rng.standard_normal(count), 0.0, 0
+    for _ in range(steps):
+        v = v + SLAB_STEP * np.pi * (2 * np.sin(2 * np.pi * z) + 0.3 * np.sin(np.pi * z))
+        kicked = damping * v + np.sqrt(1 - damping**2) * rng.standard_normal(count)
+        z, v = z + SLAB_STEP * (v + kicked) / 2, kicked
+        moves = np.trunc(z - last)
+        last += moves
+        time, passages = time + SLAB_STEP * count, passages + np.count_nonzero(moves)
+    return time / passages  # the two wells are mirror images
+
+
 def slab_crossing():
-    runs = [slab_run(seed) for seed in range(1, 9)]
-    report("a periodic slab", runs, slab_truth()[0])
+    runs = [slab_run(seed) for seed in range(1, 33)]
+    report("a periodic slab", runs, slab_truth()[0], _slab_brute_force())
 
 
 @kept
