@@ -182,3 +182,15 @@ def test_a_study_starts_from_openmms_own_objects(way):
     for bad, message in ((before[:60], "does not load"), (b"<System/>", "neither"), ("no", "read")):
         with pytest.raises(ms.MilestoningError, match=message):
             ms.MilestoningSimulation.from_openmm(None, setup.network, *parts, bad)
+
+
+@pytest.mark.parametrize("saved", ["npt.xml", "npt.chk"])
+def test_an_npt_state_gives_its_box_to_a_system_without_a_barostat(saved):
+    simulation, setup = users_simulation(), spring(800)
+    simulation.system.addForce(openmm.MonteCarloBarostat(1, 300))
+    simulation.context.reinitialize(preserveState=True)
+    simulation.saveState("npt.xml"), simulation.saveCheckpoint("npt.chk")
+    parts = setup.engine.system, setup.engine.integrator, simulation.topology, saved
+    study = ms.MilestoningSimulation.from_openmm(None, setup.network, *parts)
+    np.testing.assert_allclose(plain(study.snapshot.box_vectors), 2.5 * np.eye(3))
+    assert study.engine.system.getForce(1).getGlobalParameterDefaultValue(0) == 0

@@ -5,8 +5,9 @@ from xml.etree import ElementTree
 
 import openmm
 import openpathsampling as paths
+from openmm import unit
 
-from ...errors import MilestoningError
+from ...geometry.units import plain
 from ...hints import Engine
 
 # Barostats and Andersen's thermostat name their parameters by functions of these names.
@@ -18,27 +19,27 @@ def context_of(engine: Engine) -> openmm.Context | None:
 
 
 def with_parameters(system: openmm.System, values: Mapping[str, float]) -> openmm.System:
-    """A copy with these as its defaults, or the system itself if it has them already."""
+    """A copy with these as its defaults, or the system itself if it has them already.
+
+    Values that no force takes are left out, such as the pressure of an NPT state for NVT. Were one
+    missed, the forces would differ from those of the user's context, and a run refuses that.
+    """
     if not values:
         return system
     text = openmm.XmlSerializer.serialize(system)
-    tree, unknown = ElementTree.fromstring(text), set(values)
+    tree = ElementTree.fromstring(text)
     for entry in tree.iterfind(".//Parameter[@default]"):
         if (name := entry.attrib["name"]) in values:
             entry.set("default", repr(float(values[name])))
-            unknown.discard(name)
     copy = openmm.XmlSerializer.deserialize(ElementTree.tostring(tree, "unicode"))
     for force in copy.getForces():
         for what in _BUILT_IN:
             if hasattr(force, what) and (name := getattr(force, what)()) in values:
                 getattr(force, f"setDefault{what}")(values[name])
-                unknown.discard(name)
         if isinstance(force, openmm.MonteCarloAnisotropicBarostat):
             names = force.PressureX(), force.PressureY(), force.PressureZ()
-            force.setDefaultPressure([values[name] for name in names])
-            unknown -= set(names)
-    if unknown:
-        raise MilestoningError(f"the system has no default for the parameter {min(unknown)!r}")
+            pressures = map(values.get, names, plain(force.getDefaultPressure() / unit.bar))
+            force.setDefaultPressure(list(pressures))
     return system if openmm.XmlSerializer.serialize(copy) == text else copy
 
 
