@@ -54,11 +54,15 @@ class HittingPoints:
         self._points, self._restart = points, restart
         self._sources = [Path(s).absolute() if isinstance(s, str | Path) else s for s in sources]
 
-    def _states(self, label: str) -> np.ndarray:
-        places = self._on(label).places
+    def _states(self, *labels: str) -> list[np.ndarray]:
+        """Opening a scheme's file reads all its steps, so that happens once for all labels."""
+        wanted = [self._on(label).places for label in labels]
         with open_study(self._sources) as study:
             files = study.archives
-            return np.concatenate([files[n].array(key, "hits")[rows] for n, key, rows in places])
+            return [
+                np.concatenate([files[n].array(key, "hits")[rows] for n, key, rows in places])
+                for places in wanted
+            ]
 
     @property
     def labels(self) -> list[str]:
@@ -87,7 +91,7 @@ class HittingPoints:
         """
         import openpathsampling as paths
 
-        return paths.Trajectory([self._codec.unpack(state) for state in self._states(label)])
+        return paths.Trajectory([self._codec.unpack(state) for state in self._states(label)[0]])
 
     def to_mdtraj(self, label: str) -> "mdtraj.Trajectory":
         """The points as an MDTraj trajectory, to save in any of its formats."""
@@ -109,9 +113,10 @@ class HittingPoints:
             )
         if not self._points:
             raise MilestoningError("R is above the threshold everywhere: nothing needs iterating")
+        states = dict(zip(self.labels, self._states(*self.labels), strict=True))
         plain = {
             label: {
-                "states": self._states(label).tolist(),
+                "states": states[label].tolist(),
                 "weights": points.weights.tolist(),
                 "parents": points.parents.tolist(),
             }

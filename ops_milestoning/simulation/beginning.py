@@ -109,9 +109,10 @@ def check_continues(
     """A Python CV is known to the file only by its name and by a value that it gave."""
     header = archive.header
     values = backend.values(archive.array(STUDY, CARRIED)[:, :-1])[0]
-    blur = [getattr(cv, "tolerance", 0) / 2 for cv in network.milestones.cvs]
+    blur = np.array([getattr(cv, "tolerance", 0) / 2 for cv in network.milestones.cvs])
     own = "roaming" if header.roams else "restrained"
-    if not np.allclose(values, header.initial_values, rtol=1e-4, atol=1e-5 + max(blur)):
+    stored = np.array(header.initial_values)
+    if not (np.abs(values - stored) <= 1e-4 * np.abs(stored) + 1e-5 + blur).all():
         problem = "holds a different study: its CVs have these names but gave other values"
     elif starts.kind not in (None, own):
         problem = f"was begun with {own} start points, and goes on with those"

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..geometry.sides import PRODUCT, far_ends
-from ..starts.bias import flat_bias, next_heights
+from ..starts.bias import flat_bias, next_heights, walled_cells
 from ..study.records import CARRIED, STUDY, Roam
 from .planning import Planner, Stage, spans, stage_of
 from .sizes import FRAME_ROOM, state_bytes
@@ -30,7 +30,7 @@ def _first_tasks(planner: Planner, cost: float) -> list[Roam]:
     reactant, product = planner.ends
     ends = far_ends(np.array(header.sides), reactant, product)
     is_walled = header.absorbing and PRODUCT in header.sides
-    walled = np.flatnonzero(is_walled & (ends == PRODUCT)).tolist()
+    walled = walled_cells(ends.tolist(), is_walled)
     heights = flat_bias(planner.backend.milestones.partition, reactant + product, walled).heights
     return [
         Roam(

@@ -6,9 +6,9 @@ import numpy as np
 
 from ..errors import MilestoningError
 from ..geometry.cells import locate_all
-from ..geometry.sides import BETWEEN, PRODUCT
+from ..geometry.sides import BETWEEN
 from ..kinetics.choosing import chances, systematic
-from ..starts.bias import Bias, flat_bias
+from ..starts.bias import Bias, flat_bias, walled_cells
 from ..starts.roaming import Journey, sum_windows
 from ..starts.sampling import ISOMER_TRIES
 from ..study.archive import Arrays, Entry
@@ -94,7 +94,7 @@ def roam(job: Job, task: Roam, inputs: Arrays) -> Entry:
         walkers = np.column_stack([states, np.full(task.size, BETWEEN), np.zeros(task.size)])
     else:
         walkers = inputs["roamers"].copy()
-    walled = np.flatnonzero(task.is_walled & np.equal(task.ends, PRODUCT)).tolist()
+    walled = walled_cells(task.ends, task.is_walled)
     bias = flat_bias(backend.milestones.partition, job.ends, walled)
     lowest = np.array(task.heights)[bias.heights == 0].min()
     bias = bias._replace(heights=np.array(task.heights))

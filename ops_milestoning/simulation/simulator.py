@@ -175,14 +175,14 @@ class MilestoningSimulation(paths.PathSimulator):
             "engine": self.engine,
             "template": self.snapshot,
             "temperature": self.starts.temperature,
-            "stride": self.stride or self._stored_stride(),
             "platform": self.platform,
             "fast": self.fast,
         }
 
     @cached_property
     def _backend(self) -> Backend:
-        return choose_backend(**self._backend_arguments, elsewhere=self.executor is not None)
+        stride, elsewhere = self.stride or self._stored_stride(), self.executor is not None
+        return choose_backend(**self._backend_arguments, stride=stride, elsewhere=elsewhere)
 
     @cached_property
     def _samplers(self) -> Samplers:

@@ -13,9 +13,8 @@ def terminating_cleanly() -> Iterator[None]:
     """A handler of the user's own is left alone."""
 
     def stop(*_: object) -> None:
-        signal.signal(
-            signal.SIGTERM, signal.SIG_IGN
-        )  # a second one must not cut the clean-up short
+        # A second one must not cut the clean-up short.
+        signal.signal(signal.SIGTERM, signal.SIG_IGN)
         raise Terminated(128 + signal.SIGTERM)
 
     is_main = threading.current_thread() is threading.main_thread()

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..geometry.partition import Partition
+from ..geometry.sides import PRODUCT
 from ..kinetics.labels import Face
 from ..study.records import Roam
 
@@ -41,6 +42,11 @@ class Bias(NamedTuple):
         parts = shapes * np.exp(self.heights)
         total = parts.sum(axis=1)
         return np.log(total / shapes.sum(axis=1)), parts / total[:, None]
+
+
+def walled_cells(ends: Sequence[int], is_walled: bool) -> list[int]:
+    """From these two fields of a `Roam`."""
+    return [cell for cell, end in enumerate(ends) if is_walled and end == PRODUCT]
 
 
 def flat_bias(partition: Partition, ends: Sequence[Face], walled: Sequence[int] = ()) -> Bias:

@@ -7,6 +7,7 @@ import os
 import re
 
 import openmm
+import openpathsampling as paths
 
 from ...errors import MilestoningError
 
@@ -28,8 +29,7 @@ _PREFIX = re.compile("^(Cuda|Hip|OpenCL|Cpu)")
 
 
 def available() -> list[str]:
-    count = openmm.Platform.getNumPlatforms()
-    return [openmm.Platform.getPlatform(index).getName() for index in range(count)]
+    return paths.engines.openmm.Engine.available_platforms()
 
 
 @functools.cache
