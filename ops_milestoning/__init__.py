@@ -26,7 +26,7 @@ _PUBLIC = {
     "errors": ("DisconnectedError", "MilestoningError"),
     "geometry.binding_cvs": ("LigandRMSDCV", "OffsetCV"),
     "geometry.cvs": ("PositionCV",),
-    "geometry.milestones": ("LevelMilestones", "VoronoiMilestones"),
+    "geometry.milestones": ("LevelMilestones", "VolumeMilestones", "VoronoiMilestones"),
     "geometry.molecular_cvs": ("AngleCV", "DihedralCV", "DistanceCV", "ForceCV", "RMSDCV"),
     "moves.ensembles": (
         "BackwardShotEnsemble",
@@ -46,6 +46,7 @@ _PUBLIC = {
         "LPTStrategy",
     ),
     "simulation.simulator": ("MilestoningSimulation",),
+    "simulation.transition_paths": ("TransitionPaths", "passages"),
 }
 _MODULE_OF = {name: module for module, names in _PUBLIC.items() for name in names}
 __all__ = sorted(_MODULE_OF)

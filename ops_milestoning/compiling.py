@@ -9,8 +9,8 @@ import numba
 
 F = TypeVar("F", bound=Callable[..., Any])
 _CALLED_ACROSS_FILES = (
-    "compiling.py", "kinetics/legs.py", "geometry/cells.py", "dynamics/leg.py",
-    "dynamics/vector_math.py", "starts/metropolis.py", "starts/bias.py",
+    "compiling.py", "kinetics/legs.py", "geometry/cells.py", "geometry/depths.py",
+    "dynamics/leg.py", "dynamics/vector_math.py", "starts/metropolis.py", "starts/bias.py",
 )  # fmt: skip
 
 

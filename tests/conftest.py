@@ -34,8 +34,10 @@ def pytest_sessionfinish():
 
 @pytest.fixture(autouse=True)
 def seeded_in_own_folder(tmp_path, monkeypatch):
+    from openpathsampling import InterfaceSet
     from openpathsampling.rng import default_rng
 
+    InterfaceSet._reset()  # OPS takes a CV for an earlier one of its name
     monkeypatch.chdir(tmp_path)
     np.random.seed(0)
     default_rng().bit_generator.state = np.random.default_rng(0).bit_generator.state

@@ -5,22 +5,26 @@ import os
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
 from ..errors import DisconnectedError, MilestoningError
 from ..hints import CV, FilePath, Numbers
-from ..kinetics.labels import Labels, as_labels, check_ends
+from ..kinetics.labels import Labels, as_labels, check_ends, label_of
 from ..kinetics.visits import join_visits
 from ..readers.scmiles import read_scmiles
 from ..readers.tables import Table, read_table, table_from_frame
 from ..storage.sources import StudySource, as_sources, is_study, open_study
-from ..study.question import Question
+from ..study.question import Question, States
+from ..study.records import Legs
+from ..study.study import Study
 from ..views.plain import Finding
+from .ends import has_volumes, labels_of
 from .estimates import Estimate, from_visits
 from .result import Result
 from .studies import from_study
+from .surfaces import never_reached, seen_by
 
 if TYPE_CHECKING:
     import mdtraj
@@ -28,6 +32,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from ..geometry.milestones import Milestones
+    from ..geometry.states import Ends
 
 Source: TypeAlias = "StudySource | pd.DataFrame | np.ndarray | paths.Trajectory"
 
@@ -64,10 +69,21 @@ def _from_tables(sources: Sequence[Source], ask: Callable[[], Question]) -> Esti
     return replace(estimate, name=name, time_unit=tables[0].time_unit, findings=tuple(notes))
 
 
+def _reached(study: Study) -> set[str]:
+    tasks = [batch.task for batch in study.of_kind(Legs)]
+    faces = [task.face for task in tasks if task.usable]
+    return set(map(label_of, faces + [row[:2] for t in tasks for row in t.arrivals + t.behind]))
+
+
+def _needs_layout(milestones: object, *ends: object) -> bool:
+    is_ours = hasattr(milestones, "partition") or hasattr(milestones, "end_faces")
+    return not is_ours or any(map(has_volumes, ends))
+
+
 def analyze(
     source: "Source | Sequence[Source]",
-    reactant: Labels | None = None,
-    product: Labels | None = None,
+    reactant: "Ends | None" = None,
+    product: "Ends | None" = None,
     *,
     as_published: bool = False,
     subset: Labels | None = None,
@@ -90,7 +106,7 @@ def analyze(
         A file name, open storage or simulation; a table, pandas table or ScMiles folder; a
         long trajectory as a file, array or OPS trajectory; or a list of one of these kinds.
     reactant, product
-        Labels. Our own files know theirs.
+        Labels, names of states, OPS volumes, or lists of them. Our own files know theirs.
     as_published
         Use the paper's formulas unchanged.
     subset
@@ -98,7 +114,7 @@ def analyze(
     partial
         For a disconnected network, return what is known, with ``mfpt`` None, and do not raise.
     milestones
-        For a long trajectory: milestones, or a network, which also names the two ends.
+        For a long trajectory: milestones, volumes, or a network, which also names the states.
     levels, anchors, periods, scales
         For a long trajectory, instead of ``milestones``: plain numbers in the file's units.
     cvs
@@ -116,16 +132,16 @@ def analyze(
     MilestoningError
         For bad input; its subclass `DisconnectedError` names the milestones to sample.
     """
-    sources, network = as_sources(source), milestones
+    sources = as_sources(source)
 
-    def ask(known: object = network) -> Question:
+    def ask(known: object = None, states: States = {}, study: Study | None = None) -> Question:  # noqa: B006
         ends = []
         for role, given in (("reactant", reactant), ("product", product)):
             if (given := getattr(known, role, None) if given is None else given) is None:
                 raise MilestoningError(
                     f"these data do not say which milestone is the {role}: give --{role}"
                 )
-            ends.append(as_labels(given, role))
+            ends.append(labels_of(given, role, states, study))
         check_ends(*ends)
         kept = None if subset is None else as_labels(subset, "subset") if subset else ()
         return Question(ends[0], ends[1], as_published, kept)
@@ -133,17 +149,29 @@ def analyze(
     if any(given is not None for given in (milestones, levels, anchors)):
         from .trajectories import SeriesOptions, from_trajectories  # loads numba
 
-        cells: Milestones | None = getattr(milestones, "milestones", None) or milestones
-        cvs = [cvs] if isinstance(cvs, str) else cvs
+        known: Any = milestones
+        if milestones is not None and _needs_layout(milestones, reactant, product):
+            from ..geometry.networks import lay_out
+
+            known, reactant, product = lay_out(milestones, reactant, product), None, None
+        cells, states = getattr(known, "milestones", known), getattr(known, "states", {})
+        states, cvs = (
+            states if isinstance(states, dict) else {},
+            [cvs] if isinstance(cvs, str) else cvs,
+        )
         options = SeriesOptions(cells, levels, anchors, periods, scales, cvs, topology, timestep)
-        estimate = from_trajectories(sources, options, ask())
+        estimate = from_trajectories(sources, options, ask(known, states), states)
     elif any(given is not None for given in (periods, scales, cvs, topology, timestep)):
         raise MilestoningError(
             "periods, scales, CVs, a topology and a timestep need levels or anchors"
         )
     elif all(map(is_study, sources)):
         with open_study(sources) as study:
-            estimate = from_study(study, ask(study.question), lambda: open_study(sources))
+            question = ask(study.question, study.states, study)
+            try:
+                estimate = from_study(study, question, lambda: open_study(sources))
+            except DisconnectedError as error:
+                raise never_reached(study.states, _reached(study), error) from None
     elif any(map(is_study, sources)):
         raise MilestoningError("OPS files and tables cannot be analysed together")
     else:
@@ -157,9 +185,10 @@ def analyze(
     try:
         estimate.model.check_connected()
     except DisconnectedError as error:
+        problem = never_reached(estimate.states, seen_by(estimate.model), error)
         if not partial:
-            raise
-        text = str(error)
+            raise problem from None
+        text = str(problem)
         return Result(
             estimate, Finding("disconnected", f"{text[0].upper()}{text[1:]}.", "Sample there.")
         )

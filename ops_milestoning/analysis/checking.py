@@ -31,7 +31,7 @@ _CHECK_PASSAGES = 100
 def _cost_of_a_check(study: Study, estimate: Estimate) -> float:
     model, costs = estimate.model, np.zeros(len(estimate.model.labels))
     for batch in study.of_kind(FirstPass):
-        costs[model.labels.index(label_of(batch.task.face))] += batch.task.cost
+        costs[np.isin(model.labels, label_of(batch.task.face))] += batch.task.cost
     steps = sum(b.task.cost - b.task.start_cost for b in study.of_kind(FirstPass))
     frames = sum(b.array("legs")[:, FRAMES].sum() for b in study.of_kind(FirstPass))
     per_time = steps / max(frames, 1) / study.frame_time
@@ -149,14 +149,13 @@ def with_roaming(study: Study, estimate: Estimate) -> Estimate:
 
 def checked(study: Study, estimate: Estimate) -> Estimate:
     """A one-pass estimate with its count. Two-step is never mixed in: it is one or the other."""
-    question, own, findings = estimate.question, study.question, []
+    question, findings = estimate.question, []
     if (
         isinstance(study.method, Reversible)
         and not question.as_published
         and estimate.model.mfpt > 0
     ):
-        turned = replace(own, reactant=own.product, product=own.reactant)
-        is_asked = question.has_ends_of(own) or question.has_ends_of(turned)
+        is_asked = question.divides(study.states)
         counting = counting_of(study, estimate.model) if is_asked else None
         if counting is not None and is_trusted(counting):
             findings += [_correction(counting), *_losses(study, counting)]

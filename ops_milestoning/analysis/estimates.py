@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 from ..kinetics.counting import Counting
 from ..kinetics.model import Model
 from ..kinetics.visits import Visits
-from ..study.question import Question
+from ..study.question import Question, States
 from ..study.records import Summary
 from ..study.visits import Tally
-from ..views.plain import STEADY_STATE, Finding
+from ..views.plain import STEADY_STATE, Finding, Value
 
 ModelMaker = Callable[[], Model]
 
@@ -34,6 +34,10 @@ class Estimate:
         For a long trajectory, how many passages it completed.
     passage_to
         For a long trajectory, the model with another product, and its transitions.
+    states, rates
+        The labels of each named state; and if there are over two, the rate between each pair.
+    unseen
+        Faces that a volume might have had, and of which the data hold no sign.
     """
 
     name: str
@@ -57,6 +61,9 @@ class Estimate:
     iterations: tuple[Summary, ...] = ()
     transitions: int | None = None
     passage_to: Callable[[str], tuple[Model, int]] | None = None
+    states: States = field(default_factory=dict)
+    rates: dict[tuple[str, str], Value] = field(default_factory=dict)
+    unseen: frozenset[str] = frozenset()
 
     @property
     def answer(self) -> Counting | Model:

@@ -5,7 +5,7 @@ import json
 from collections.abc import Iterable
 from copy import deepcopy
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 from scipy import special
@@ -13,7 +13,7 @@ from scipy import special
 from ..errors import MilestoningError
 from ..hints import FilePath, Json, Number
 from ..kinetics import passage_time, pathways
-from ..kinetics.labels import Labels, as_labels
+from ..kinetics.labels import Labels, as_labels, listing
 from ..kinetics.model import Model
 from ..study.codec import to_json
 from ..views import export, report, text
@@ -167,13 +167,57 @@ class Result:
         """Of roaming walkers between reactant and product; None for other start points."""
         return self._estimate.round_trips
 
+    def _seen(self, labels: tuple[str, ...]) -> tuple[str, ...]:
+        return tuple(label for label in labels if label not in self._estimate.unseen) or labels
+
+    def _names(self, labels: tuple[str, ...]) -> tuple[str, ...]:
+        """The states that make up an end, or else its milestones."""
+        states = {n: own for n, own in self._estimate.states.items() if set(own) <= set(labels)}
+        return tuple(states) if set().union(*states.values()) == set(labels) else self._seen(labels)
+
+    @cached_property
+    def _state_rates(self) -> dict[tuple[str, str], Value]:
+        if self._estimate.rates:
+            return self._estimate.rates
+        question, rates = self._estimate.question, self.rates
+        first, second = (listing(self._names(end)) for end in (question.reactant, question.product))
+        return {(first, second): rates["forward"], (second, first): rates["reverse"]}
+
+    def rate_matrix(self, which: Literal["rate", "low", "high"] = "rate") -> "pd.DataFrame":
+        """Rate constants between the states, laid out as OPS's TIS analysis does.
+
+        Each is the direct passages from one state to another, per time spent having last been in
+        the first. ``which`` chooses the estimate or an end of its 95 % interval.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for the state left and a column for the state reached; NaN on the diagonal.
+
+        Examples
+        --------
+        >>> bool((result.rate_matrix("low") < result.rate_matrix()).loc["0_1", "4_5"])
+        True
+        """
+        import pandas as pd
+
+        if which not in (columns := ("rate", "low", "high")):
+            raise MilestoningError(f"which is 'rate', 'low' or 'high', not {which!r}")
+        names = list(
+            self._estimate.states if self._estimate.rates else next(iter(self._state_rates))
+        )
+        matrix = pd.DataFrame(np.nan, names, names)
+        for pair, rate in self._state_rates.items():
+            matrix.loc[pair] = np.array(_flat(rate)[columns.index(which)], float)
+        return matrix
+
     @property
     def reactant(self) -> tuple[str, ...]:
-        return self._estimate.question.reactant
+        return self._seen(self._estimate.question.reactant)
 
     @property
     def product(self) -> tuple[str, ...]:
-        return self._estimate.question.product
+        return self._seen(self._estimate.question.product)
 
     @property
     def force_evaluations(self) -> int | None:
@@ -320,6 +364,10 @@ class Result:
             "reverse_mfpt": self.reverse_mfpt.value,
             "reverse_mfpt_interval": self.reverse_mfpt.interval,
             "rates": {way: rate._asdict() for way, rate in self.rates.items()},
+            "rate_matrix": [
+                {"from": first, "to": second, **rate._asdict()}
+                for (first, second), rate in self._state_rates.items()
+            ],
             "k_off": self.k_off._asdict() if self._estimate.absorbing else None,
             "comparisons": {name: value._asdict() for name, value in self.comparisons.items()},
             "iterations": self.iterations,
@@ -338,11 +386,13 @@ class Result:
 
     @property
     def _overview(self) -> Overview:
+        question = self._estimate.question
         return Overview(
-            self.reactant, self.product, self._forward, self.rates["forward"], self.reverse_mfpt,
-            self.time_unit, self.estimator, self.comparisons, self.iterations,
-            self.force_evaluations, self.diagnostics, self.definition, self.counted,
-            self.round_trips, bool(self._estimate.absorbing),
+            self._names(question.reactant), self._names(question.product), self._forward,
+            self.rates["forward"], self.reverse_mfpt, self.time_unit, self.estimator,
+            self.comparisons, self.iterations, self.force_evaluations, self.diagnostics,
+            self.definition, self.counted, self.round_trips, bool(self._estimate.absorbing),
+            self._estimate.rates,
         )  # fmt: skip
 
     def plot(self, path: FilePath | None = None) -> "Figure":

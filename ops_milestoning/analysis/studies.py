@@ -8,7 +8,6 @@ from functools import partial
 import numpy as np
 
 from ..errors import MilestoningError
-from ..geometry.pieces import split_faces
 from ..kinetics.labels import label_of, listing
 from ..kinetics.model import Model
 from ..kinetics.sequences import Counted
@@ -21,6 +20,8 @@ from ..views.plain import EQUILIBRIUM_START, STEADY_STATE, Finding
 from .checking import checked, with_roaming
 from .estimates import Estimate, from_visits
 from .long_estimates import from_long_trajectories
+from .rates import with_rates
+from .surfaces import surface_findings, without_unseen
 
 Reopen = Callable[[], AbstractContextManager[Study]]
 _MANY_FLIPPED = 0.02
@@ -83,21 +84,18 @@ def _run_findings(study: Study) -> Iterator[Finding]:
             yield Finding("partial", text, "Run the same command again to continue.")
 
 
-def _split_findings(study: Study, model: Model) -> tuple[Finding, ...]:
-    split = np.isin(model.labels, split_faces(study.description.milestones))
-    if not split.any():
-        return ()
-    text = (
-        f"The cells of {listing(np.array(model.labels)[split])} meet on both sides of a periodic "
-        "CV. Start points may have stayed on one side, and so have missed a route."
-    )
-    advice = "Add anchors between them, if passages could go either way round."
-    return (Finding("split faces", text, advice, bool((split & model.matters).any())),)
-
-
 def _given_up(study: Study, estimate: Estimate) -> Iterator[Finding]:
     tasks = [batch.task for batch in study.of_kind(DrawnShots)]
-    if short := {label_of(task.face) for task in tasks if task.usable < task.size}:
+    faces, is_listed = (
+        {label_of(task.face) for task in tasks},
+        "volumes" in study.description.milestones,
+    )
+    phantoms = faces - set(estimate.described.labels) if is_listed else set()
+    if (
+        short := {label_of(task.face) for task in tasks if task.usable < task.size}
+        - estimate.unseen
+        - phantoms
+    ):
         text = (
             f"Sampling was given up on {listing(short)}, where under one start point in a hundred "
             "led to a crossing. Such a face is very small, or all but out of reach."
@@ -133,6 +131,15 @@ def _absorbed(study: Study, estimate: Estimate) -> Estimate:
     return replace(estimate, absorbing=closed)
 
 
+def _other_ends(study: Study, reopen: Reopen, question: Question) -> Estimate:
+    is_own = set(question.reactant) <= set(study.question.reactant)
+    if study.is_absorbing and not is_own:
+        raise MilestoningError("nothing comes back from an absorbing product")
+    if isinstance(study.method, LongTrajectories):
+        return _long(study, question, study.method.is_cyclic, reopen)
+    return _one_pass(study, question)
+
+
 def from_study(study: Study, question: Question, reopen: Reopen) -> Estimate:
     """``reopen`` opens the study again, after its files were closed."""
     findings = list(_run_findings(study))
@@ -153,10 +160,15 @@ def from_study(study: Study, question: Question, reopen: Reopen) -> Estimate:
         if study.iteration:
             text = "The iterations hold only for the run's own two ends; this is the first pass."
             findings.append(Finding("iteration", text, "Run the iteration again with these ends."))
+    estimate = replace(without_unseen(estimate, study.description.milestones), states=study.states)
+    if question.divides(study.states):
+        estimate = with_rates(
+            estimate, partial(_other_ends, study, reopen), study.header.is_all_pairs
+        )
     if estimate.tally is not None:
         estimate = with_roaming(study, estimate)
         estimate = _absorbed(study, estimate) if study.is_absorbing else estimate
-        findings += _split_findings(study, estimate.model) if estimate.rests_on_model else ()
+        findings += surface_findings(study, estimate)
         findings += _given_up(study, estimate)
         findings += _isomer_findings(study, estimate.model)
     elif study.is_absorbing:

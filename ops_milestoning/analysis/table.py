@@ -73,4 +73,4 @@ def milestone_rows(estimate: Estimate) -> dict[str, Json]:
             "next": {},
             "next_interval": {},
         }
-    return rows
+    return {label: row for label, row in rows.items() if label not in estimate.unseen}

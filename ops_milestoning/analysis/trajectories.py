@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
@@ -15,10 +16,12 @@ from ..kinetics.sequences import Counted, SequenceCounter
 from ..readers.crossings import CrossingReader
 from ..readers.series import ArraySeries, Series, TextSeries
 from ..storage.reading import SUFFIXES, is_open_storage
-from ..study.question import Question
+from ..study.question import Question, States
 from ..views.plain import Finding
 from .estimates import Estimate
 from .long_estimates import from_long_trajectories
+from .rates import with_rates
+from .surfaces import without_unseen
 
 if TYPE_CHECKING:
     import mdtraj
@@ -48,7 +51,7 @@ class SeriesOptions:
 
     @property
     def width(self) -> int:
-        return self.partition(None).points.shape[1]
+        return len(self.partition(None).scales)
 
     def partition(self, file_periods: Periods) -> Partition:
         if sum(given is not None for given in (self.milestones, self.levels, self.anchors)) > 1:
@@ -136,7 +139,7 @@ def _findings(reader: CrossingReader) -> Iterator[Finding]:
 
 
 def from_trajectories(
-    sources: Sequence[Trajectory], options: SeriesOptions, question: Question
+    sources: Sequence[Trajectory], options: SeriesOptions, question: Question, states: States
 ) -> Estimate:
     if options.timestep is not None and not 0 < options.timestep < np.inf:
         raise MilestoningError(f"the timestep must be positive, not {options.timestep}")
@@ -159,5 +162,10 @@ def from_trajectories(
     except MilestoningError as error:
         read = " ".join(finding.text for finding in _findings(reader))
         raise MilestoningError(f"{error}. {read}") from None
+    estimate = replace(without_unseen(estimate, options.partition(None).describe()), states=states)
+    if question.divides(states):
+        estimate = with_rates(
+            estimate, partial(from_long_trajectories, count, is_cyclic=False), True
+        )
     findings = (*_findings(reader), *estimate.findings)
     return replace(estimate, findings=findings, time_unit=next(iter(reader.units)))

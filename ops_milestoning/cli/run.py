@@ -200,6 +200,7 @@ def demo(model: str, output: str | None, **given: Any) -> None:
 @click.option("--network", help="The network's name, if the file has several.")
 @click.option("-e", "--engine", help="The engine's name, if the file has several.")
 @click.option("-f", "--init-frame", help="The tag of the initial snapshot or trajectory.")
+@click.option("--structure", metavar="FILE", help="Start from this PDB or other MDTraj file.")
 @click.option("--temperature", type=float, help="If the engine has none: in K, or kT for toys.")
 @click.option("--spacing", type=int, help="Steps or sweeps between start points.")
 @click.option("--chains", type=int, help="Walkers that draw start points on each milestone (4).")
@@ -217,7 +218,7 @@ def run(setup_file: str, output: str, **given: Any) -> None:
     if Path(output).resolve() == Path(setup_file).resolve():
         raise MilestoningError("the output must be another file than the setup file")
     with open_storage(setup_file) as storage:
-        names = {key: given[key] for key in ("network", "engine", "init_frame")}
+        names = {key: given[key] for key in ("network", "engine", "init_frame", "structure")}
         starts = {
             key: given[key]
             for key in ("temperature", "spacing", "chains")

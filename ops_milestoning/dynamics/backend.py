@@ -86,9 +86,13 @@ class Backend(ABC):
     def periodic_box(self, state: np.ndarray) -> np.ndarray | None:
         return None
 
-    def can_escape(self, state: np.ndarray) -> bool:
-        """Whether the CV, a line of levels, leads to an unbound state as it grows."""
+    def can_escape(self, state: np.ndarray, axis: int) -> bool:
+        """Whether a CV leads to an unbound state as it grows."""
         return False
+
+    def responses(self, states: np.ndarray) -> np.ndarray:
+        """For each state, numbers that change with whatever in the dynamics is Python code."""
+        return np.zeros((len(states), 0))
 
     @abstractmethod
     def state_of(self, snapshot: Snapshot) -> np.ndarray: ...
@@ -109,8 +113,9 @@ class Backend(ABC):
         """The state with Maxwell velocities, or None if we cannot draw them."""
 
     def thermalise_all(self, states: np.ndarray) -> np.ndarray:
-        """For back ends that can always draw velocities."""
-        return np.reshape([self.thermalise(state) for state in states], states.shape)
+        """States keep their velocities where we cannot draw any."""
+        pairs = zip(states, map(self.thermalise, states), strict=True)
+        return np.reshape([old if new is None else new for old, new in pairs], states.shape)
 
     @abstractmethod
     def run_legs(

@@ -5,15 +5,19 @@ from openmm import unit
 
 from ..errors import MilestoningError
 from ..geometry.molecular_cvs import MolecularCV
+from ..geometry.regions import Regions
 from ..hints import Snapshot
 from .backend import Backend
 
 
 def _check_units(backend: Backend, values: np.ndarray) -> None:
     partition = backend.milestones.partition
-    for cv, value, points in zip(backend.milestones.cvs, values, partition.points.T, strict=True):
+    # A periodic range is held as its start and its length.
+    limit = 4 * np.pi if isinstance(partition, Regions) else 2 * np.pi
+    for axis, (cv, value) in enumerate(zip(backend.milestones.equivalents, values, strict=True)):
+        points = partition.marks(axis)
         own_unit, largest = getattr(cv, "unit", None), np.abs(points).max()
-        if own_unit == unit.radian and largest > 2 * np.pi + 1e-6:
+        if own_unit == unit.radian and largest > limit + 1e-6:
             raise MilestoningError(
                 f"CV {cv.name!r} is in radians, but its milestones reach {largest:g}: "
                 "multiply them by unit.degree"
@@ -49,9 +53,8 @@ def check_start(backend: Backend, snapshot: Snapshot) -> np.ndarray:
     state, partition = checked_state(backend, snapshot), backend.milestones.partition
     _check_units(backend, backend.values(state[None])[0] * partition.scales)
     if (box := backend.periodic_box(state)) is not None:
-        axes = zip(backend.milestones.cvs, partition.points.T, partition.periods, strict=True)
-        for cv, points, period in axes:
+        for axis, cv in enumerate(backend.milestones.equivalents):
             if isinstance(cv, MolecularCV):
-                cv.check_box(box, points, period)
+                cv.check_box(box, partition.marks(axis), partition.periods[axis])
     backend.verify(state)
     return state

@@ -40,15 +40,17 @@ class EngineBackend(SteppingBackend):
             type(engine) is paths.engines.toy.Engine and type(engine.integ) in INERTIAL_INTEGRATORS
         )
         self._given_kt = kt
+        self._has_masses = hasattr(template, "masses") or hasattr(engine, "randomize_velocities")
         self.kt = thermostat_kt(engine) or kt
         self._current = template
         self.codec = SnapshotCodec(self.template, self.engine)
         with generators_kept(engine):
             self.deterministic = self._repeats_itself()
-        if self.deterministic and self._given_kt is None:
+        if self.deterministic and not (kt and self._has_masses):
+            advice = "give its snapshots masses" if kt else "give StartSampling(temperature=...)"
             raise MilestoningError(
                 "this engine's dynamics is deterministic, so it cannot sample start points by "
-                "itself: give StartSampling(temperature=...)"
+                f"itself: {advice}"
             )
 
     def _repeats_itself(self) -> bool:
@@ -71,6 +73,20 @@ class EngineBackend(SteppingBackend):
             else:
                 generator.seed(fresh)
 
+    def _response(self, state: np.ndarray) -> np.ndarray:
+        if self.is_stock_toy:
+            self.load(state)
+            return np.array(self.engine.pes.dVdx(self.engine), float).ravel()
+        self.reseed(np.random.SeedSequence(0))
+        self.load(state)
+        self.step()
+        return self.unload() - state
+
+    def responses(self, states: np.ndarray) -> np.ndarray:
+        """A toy's forces; or else one frame with fixed noise, if that can be repeated."""
+        first, second = (np.array(list(map(self._response, states))) for _ in range(2))
+        return first if np.array_equal(first, second) else super().responses(states)
+
     def state_of(self, snapshot: Snapshot) -> np.ndarray:
         return self.codec.pack(snapshot)
 
@@ -91,7 +107,7 @@ class EngineBackend(SteppingBackend):
         return self._states_of([self.snapshot_of(state).reversed for state in states], states)
 
     def thermalise(self, state: np.ndarray) -> np.ndarray | None:
-        if self.kt is None or not (self.is_stock_toy or self._given_kt):
+        if self.kt is None or not (self.is_stock_toy or (self._given_kt and self._has_masses)):
             return None
         snapshot = self.snapshot_of(state)
         if isinstance(self.engine, paths.engines.toy.Engine):

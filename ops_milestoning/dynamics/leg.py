@@ -8,7 +8,17 @@ import math
 import numpy as np
 
 from ..compiling import compiled
-from ..geometry.cells import Cells, gap, locate, next_cell, overshoot, squared_distance
+from ..geometry.cells import (
+    Cells,
+    distance_to_cell,
+    gap,
+    ground_count,
+    locate,
+    next_cell,
+    off_centre,
+    overshoot,
+    squared_distance,
+)
 from ..kinetics import legs as col
 from ..kinetics.legs import Restraint
 
@@ -16,15 +26,16 @@ from ..kinetics.legs import Restraint
 @compiled
 def restraint_energy(cells: Cells, home: Restraint, values: np.ndarray) -> float:
     """W/kT, with walls that are exactly zero inside the milestone's two cells."""
-    along = gap(cells, home.low, home.high, values) - home.offset
-    outside = 0.0 if cells.are_levels else overshoot(cells, home.low, home.high, values)
+    along = off_centre(cells, home, values)
+    is_plain = cells.are_levels and len(cells.volumes) == 0
+    outside = 0.0 if is_plain else overshoot(cells, home.low, home.high, values)
     return (along * along + outside * outside) / (2 * home.width * home.width)
 
 
 @compiled
 def bias(cells: Cells, home: Restraint, values: np.ndarray) -> float:
     """exp(-W/kT) at a point inside the milestone's two cells."""
-    along = (gap(cells, home.low, home.high, values) - home.offset) / home.width
+    along = off_centre(cells, home, values) / home.width
     return math.exp(-0.5 * along * along)
 
 
@@ -73,6 +84,13 @@ def open_leg(cells: Cells, home: Restraint, leg: np.ndarray, values: np.ndarray)
     """The start's cell. A hitting point that had jumped past its milestone's cells ends at once."""
     cell = locate(cells, values)
     if cell != home.low and cell != home.high:
+        if max(cell, home.high) >= ground_count(cells):
+            is_low = distance_to_cell(cells, home.low, values) < distance_to_cell(
+                cells, home.high, values
+            )
+            leg[col.FROM_CELL], leg[col.TO_CELL] = home.low if is_low else home.high, cell
+            leg[col.OUTCOME] = col.ARRIVED
+            return cell
         if cells.are_levels:
             level = home.low if home.high == home.low + 1 else home.high
             above = home.high if level == home.low else home.low

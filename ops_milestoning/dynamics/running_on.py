@@ -59,7 +59,7 @@ def run_legs_on(
     for row in np.flatnonzero(has_arrived & (legs[:, SKIPS] > 0)):
         values = backend.values(states[[row]])[0]
         # The last frame may have jumped over further milestones.
-        for _ in backend.cells.points:
+        for _ in range(backend.cells.n_cells):
             leg, face = np.zeros(LEG_COLUMNS), face_from_code(int(face_code(*homes[row])))
             open_leg(backend.cells, Restraint(*face, np.inf), leg, values)
             if face in ends or leg[OUTCOME] != ARRIVED:

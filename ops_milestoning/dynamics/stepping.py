@@ -99,7 +99,7 @@ class SteppingBackend(Backend):
     def walk(self, states: np.ndarray, homes: np.ndarray, goals: np.ndarray, frames: int) -> Walk:
         states, homes, clocks = states.copy(), homes.copy(), np.zeros(len(states), np.int64)
         arrivals = [np.empty((0, 4), np.int64)]
-        scratch = np.zeros((len(self.cells.points) + 1, 4), np.int64)
+        scratch = np.zeros((self.cells.n_cells + 1, 4), np.int64)
         for walker, home in enumerate(homes):
             values, done = self._begin(states[walker]), False
             while clocks[walker] < frames and not done:

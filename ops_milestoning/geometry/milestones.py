@@ -2,18 +2,26 @@
 
 import itertools
 import json
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from functools import cached_property
 
 import networkx
 import numpy as np
 import openpathsampling as paths
+from openmm import unit
 
 from ..errors import MilestoningError
 from ..hints import CV, Json, Number, Numbers, Snapshot
 from ..kinetics.labels import Face, face_of
+from .binding_cvs import OffsetCV
 from .cells import locate
+from .equivalents import equivalent, evaluate
+from .molecular_cvs import ForceCV
 from .partition import Partition
+from .regions import Regions
+from .shapes import Shape, is_same
 from .units import check_unit, plain
+from .volumes import Indicator, ShapeReader, check_sense, claiming_order, flattened, without_unused
 
 
 class Milestones(paths.Volume):
@@ -32,13 +40,21 @@ class Milestones(paths.Volume):
         """The milestones between direct neighbours. A run may discover more."""
         return self.partition.labels
 
+    @cached_property
+    def equivalents(self) -> list[CV]:
+        """The CVs, as ones that OpenMM can evaluate where that is possible."""
+        return list(map(equivalent, self.cvs))
+
+    def _plain(self, axis: int, value: Numbers) -> np.ndarray:
+        return plain(value)
+
     def values(self, snapshot: Snapshot) -> np.ndarray:
         """The CVs of a snapshot, each divided by its scale."""
         values = np.empty(len(self.cvs))
         for axis, cv in enumerate(self.cvs):
             value = evaluate(cv, snapshot)
             if not isinstance(value, float):
-                value = plain(value)
+                value = self._plain(axis, value)
                 if value.size != 1:
                     raise MilestoningError(
                         f"CV {cv.name!r} gives {value.size} numbers; milestones need one per CV"
@@ -82,15 +98,6 @@ class Milestones(paths.Volume):
         return f"{type(self).__name__}({cvs}, {json.dumps(self.partition.describe())})"
 
 
-def evaluate(cv: CV, snapshot: Snapshot) -> Numbers:
-    """Skip the caches where we can: they cost more than a step, and SimStore's never shrinks."""
-    if hasattr(cv, "measure"):
-        return cv.measure(snapshot)
-    if type(cv) in (paths.FunctionCV, paths.CoordinateFunctionCV) and not cv.cv_requires_lists:
-        return cv.cv_callable(snapshot, **cv.kwargs)
-    return cv(snapshot)
-
-
 def _check_cv(cv: CV) -> None:
     if not (callable(cv) and hasattr(cv, "name")):
         raise MilestoningError(
@@ -132,19 +139,32 @@ class LevelMilestones(Milestones):
 
     @classmethod
     def from_interfaces(
-        cls, interfaces: paths.InterfaceSet, extra_levels: Numbers = ()
-    ) -> "LevelMilestones":
-        """Milestones at the interfaces of an OPS interface set.
+        cls,
+        interfaces: "paths.InterfaceSet | Sequence[paths.InterfaceSet]",
+        extra_levels: Numbers = (),
+    ) -> Milestones:
+        """Milestones at the interfaces of one OPS interface set, or of several.
 
         ``extra_levels`` adds, for instance, the edge of the product state.
+
+        Returns
+        -------
+        LevelMilestones or VolumeMilestones
+            Levels, if the interfaces are values of one CV.
         """
-        if interfaces.cv is None or interfaces.lambdas is None:
-            raise MilestoningError("this interface set has no CV with one value for each interface")
+        sets = [interfaces] if isinstance(interfaces, paths.InterfaceSet) else list(interfaces)
+        cv = sets[0].cv
+        if any(one.cv is None or one.cv is not cv or one.lambdas is None for one in sets):
+            if len(extra_levels):
+                raise MilestoningError(
+                    "extra levels need interfaces that have one value each of one CV"
+                )
+            return VolumeMilestones(sets)
         period = None
-        if getattr(interfaces, "period_min", None) is not None:
-            period = interfaces.period_max - interfaces.period_min
-        levels = np.unique(np.append(plain(list(interfaces.lambdas)), plain(extra_levels)))
-        return cls(interfaces.cv, levels, period)
+        if getattr(sets[0], "period_min", None) is not None:
+            period = sets[0].period_max - sets[0].period_min
+        levels = [plain(list(one.lambdas)) for one in sets]
+        return cls(cv, np.unique(np.hstack([*levels, plain(extra_levels)])), period)
 
     def to_dict(self) -> Json:
         levels, period = self.partition.points[:, 0].tolist(), float(self.partition.periods[0])
@@ -193,6 +213,87 @@ class VoronoiMilestones(Milestones):
 
     def to_dict(self) -> Json:
         return {"cvs": self.cvs, **self.partition.describe()}
+
+
+class VolumeMilestones(Milestones):
+    """Milestones on the surfaces of any OPS volumes. `MilestoningNetwork` makes these of a list.
+
+    A snapshot's cell is the state that holds it, or else the innermost volume that does. Cell 0 is
+    what none holds, and the volumes count from 1 in their order, with further states after them.
+    If the list has levels or Voronoi cells, those keep their numbers and the volumes follow.
+
+    Parameters
+    ----------
+    volumes
+        Volumes, interface sets or lists of them; and at most one other set of milestones.
+    states
+        Volumes that take precedence over all others.
+
+    Examples
+    --------
+    >>> inner, outer = (paths.CVDefinedVolume(x, -9, edge) for edge in (-0.8, 0))
+    >>> ms.VolumeMilestones([inner, outer]).labels
+    ['0_2', '1_2']
+    """
+
+    partition: Regions
+
+    def __init__(self, volumes: Iterable[object], states: Sequence[paths.Volume] = ()) -> None:
+        self._given, self.states = list(flattened(volumes)), list(states)
+        grounds = [volume for volume in self._given if isinstance(volume, Milestones)]
+        if len(grounds) > 1 or any(isinstance(one, VolumeMilestones) for one in grounds):
+            raise MilestoningError("volumes can join only one set of levels or Voronoi cells")
+        ground = grounds[0] if grounds else None
+        reader, shapes = ShapeReader(ground.cvs if ground else ()), list[Shape]()
+        self._n_ground_cvs, self.volumes, places = len(reader.cvs), list[paths.Volume](), []
+        for volume in [*(v for v in self._given if v is not ground), *self.states]:
+            shape = reader.read(volume)
+            same = [index for index, known in enumerate(shapes) if is_same(known, shape)]
+            places.append(same[0] if same else len(shapes))
+            if not same:
+                shapes.append(shape)
+                self.volumes.append(volume)
+        if not shapes:
+            raise MilestoningError("the list of milestones holds no volume")
+        self._places = places[len(places) - len(self.states) :]
+        for state, place in zip(self.states, self._places, strict=True):
+            if self._places.count(place) > 1:
+                raise MilestoningError(f"the state {state.name!r} is given twice")
+            self.volumes[place] = state
+        check_sense(self.volumes, shapes, self._places)
+        cvs, shapes = without_unused(reader.cvs, shapes, self._n_ground_cvs)
+        opaque, signed = (
+            [axis for axis, cv in enumerate(cvs) if isinstance(cv, kinds)]
+            for kinds in (Indicator, (OffsetCV, ForceCV))
+        )
+        order = claiming_order(shapes, self._places)
+        super().__init__(
+            cvs, Regions.over(ground and ground.partition, shapes, order, opaque, signed)
+        )
+
+    def with_states(self, states: Sequence[paths.Volume]) -> "VolumeMilestones":
+        """The same volumes, with these states in place of its own."""
+        return VolumeMilestones([*self._given, *self.states], states)
+
+    @property
+    def state_cells(self) -> list[int]:
+        return [self.partition.first_volume + place for place in self._places]
+
+    def _plain(self, axis: int, value: Numbers) -> np.ndarray:
+        """An OPS volume takes a quantity in whatever unit it comes."""
+        raw = np.array(value._value if unit.is_quantity(value) else plain(value), float)  # type: ignore[union-attr]
+        if axis < self._n_ground_cvs and not np.allclose(raw, plain(value)):
+            raise MilestoningError(
+                f"CV {self.cvs[axis].name!r} serves both milestones and volumes, which read its "
+                "unit differently: let it return a plain number"
+            )
+        return raw
+
+    def backbone(self, cells: Sequence[int], ends: Sequence[Face]) -> list[Face]:
+        return sorted({*self.partition.direct_faces, ends[0]})
+
+    def to_dict(self) -> Json:
+        return {"volumes": self._given, "states": self.states}
 
 
 class MilestoneCell(paths.Volume):

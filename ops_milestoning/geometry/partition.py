@@ -11,7 +11,8 @@ from scipy.optimize import linprog
 from ..errors import MilestoningError
 from ..hints import Json, Numbers
 from ..kinetics.labels import Face, face_of, label_of, parse_label
-from .cells import Cells, anchor_distance, locate, wrap
+from .cells import Cells, anchor_distance, locate
+from .depths import NO_VOLUMES, wrap
 
 _wrap = wrap.py_func  # type: ignore[attr-defined]
 Periods = Sequence[float | None] | None
@@ -79,11 +80,27 @@ class Partition:
     @cached_property
     def cells(self) -> Cells:
         points = np.array(self.points / self.scales, order="C")
-        return Cells(points, self.periods / self.scales, self.are_levels)
+        return Cells(points, self.periods / self.scales, self.are_levels, NO_VOLUMES, self.n_cells)
 
     @property
     def n_cells(self) -> int:
         return len(self.points) + (self.are_levels and not self.periods[0])
+
+    @property
+    def is_line(self) -> bool:
+        """Whether every way between two cells crosses all the milestones between them."""
+        return self.are_levels and not self.periods[0]
+
+    def marks(self, axis: int) -> np.ndarray:
+        """The values of one CV by which the cells are defined."""
+        return self.points[:, axis]
+
+    def middle(self, face: Face) -> np.ndarray:
+        """A face's level, or the point halfway between its anchors; scaled."""
+        points = self.cells.points
+        if self.are_levels:
+            return points[face[0] if face[1] == face[0] + 1 else face[1]]
+        return points[face[0]] + self.offset(points[face[0]], points[face[1]]) / 2
 
     @cached_property
     def distances(self) -> np.ndarray:
@@ -107,6 +124,10 @@ class Partition:
         outer = levels[0] + period - levels[-1] if period else np.inf
         return np.concatenate([[outer], np.diff(levels), [outer]])[: self.n_cells]
 
+    @property
+    def usual_size(self) -> float:
+        return float(np.median(self.sizes[np.isfinite(self.sizes)]))
+
     def spacing(self, face: Face) -> float:
         """The size of the smaller of a face's two cells."""
         return float(self.sizes[list(face)].min())
@@ -121,9 +142,9 @@ class Partition:
         for low in range(len(points)):
             clear = (squared[low] + squared).min(axis=1) >= squared[low] * (1 - 1e-9)
             for high in np.flatnonzero(clear[low + 1 :]) + low + 1:
-                middle = points[low] + self.offset(points[low], points[high]) / 2
-                if locate(self.cells, middle) in (low, high) and self.touch((low, int(high))):
-                    found.append((low, int(high)))
+                face = low, int(high)
+                if locate(self.cells, self.middle(face)) in face and self.touch(face):
+                    found.append(face)
         return found
 
     def touch(self, face: Face) -> bool:

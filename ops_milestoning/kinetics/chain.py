@@ -43,8 +43,11 @@ class Chain:
         space, weights = self.space, np.ones_like(self.lifetime)
         if space.is_injected[states].any():
             weights = self.state_weight
-        elif states.sum() > 1 and (self.equilibrium_flux[space.milestone[states]] > 0).all():
-            weights = self.equilibrium_flux[space.milestone]
+        elif states.sum() > 1:
+            is_visited = self.equilibrium_flux[space.milestone[states]] > 0
+            # Where trajectories go to the product and back, a face that none reaches is not used.
+            if is_visited.all() or (is_visited.any() and (space.recurrent & self._product).any()):
+                weights = self.equilibrium_flux[space.milestone]
         weights = np.where(states[:, None], weights, 0)
         return ratio(weights, weights.sum(axis=0))
 
@@ -78,6 +81,11 @@ class Chain:
         """Population over flux: ``sum(q t) / q_product``."""
         into_product = (self.cyclic_flux * self.step_into(self._product)).sum(axis=0)
         return ratio((self.cyclic_flux * self.lifetime).sum(axis=0), into_product)
+
+    def rate_into(self, milestones: np.ndarray) -> np.ndarray:
+        """The rate constant of those passages that end on this part of the product."""
+        arrivals = self.cyclic_flux * self.step_into(self.space.states_of(milestones))
+        return ratio(arrivals.sum(axis=0), self.mfpt)
 
     @cached_property
     def stationary(self) -> np.ndarray:

@@ -83,7 +83,9 @@ def _or(values: np.ndarray, fallback: np.ndarray | float) -> np.ndarray:
 class Counting:
     """Rates of visits and populations come from ``roamed`` if given, and else from the model.
 
-    ``shares`` are the ``c``; by default each milestone's paths over its rate of visits.
+    ``shares`` are the ``c``; by default each milestone's paths over its rate of visits. If the
+    product is several states, ``target`` is each milestone's chance to lead to one of them first:
+    only passages to that one then count, and the MFPT is one over its rate constant.
     """
 
     def __init__(
@@ -92,12 +94,14 @@ class Counting:
         paths: Paths,
         roamed: Populations | None = None,
         shares: np.ndarray | None = None,
+        target: np.ndarray | None = None,
     ) -> None:
         self.model, self.paths, self.roamed = model, paths, roamed
         self._size = max(len(model.labels), 0 if roamed is None else len(roamed.side))
         self._home = paths.home[paths.point]
         # An end state's committor is exact; any other stands in for a half that was cut short.
         self._committor = np.append(_or(model.chain.committor[:, 0], 0.5), 0.5)
+        self._target = self._committor if target is None else np.append(_or(target, 0.5), 0.5)
         self.counts = np.bincount(self._home, minlength=self._size)
         self._set_table(np.zeros(len(self._home)))
         rates = self._rates(self._sums)[:, 0]
@@ -112,12 +116,16 @@ class Counting:
         """Half of each passage, since one from the product counts as its mirror image."""
         space, own = self.model.space, self.shares[self._home]
         back, fore = (half @ self.shares[: half.shape[1]] for half in self.paths.visits)
-        behind, ahead = self._committor[self.paths.ends].T
-        crosses = behind * (1 - ahead) + ahead * (1 - behind)
-        through = ratio(crosses, own + back + fore)
+        behind, ahead = self.paths.ends.T
+
+        def joins(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+            source, target = 1 - self._committor, self._target
+            return target[first] * source[second] + target[second] * source[first]
+
+        through = ratio(joins(behind, ahead), own + back + fore)
         # A visit to an end state can end one passage and begin another.
-        here = self._committor[self._home]
-        apart = ratio(abs(behind - here), own + back) + ratio(abs(ahead - here), own + fore)
+        apart = ratio(joins(behind, self._home), own + back)
+        apart += ratio(joins(ahead, self._home), own + fore)
         return _or(np.where((space.reactant | space.product)[self._home], apart, through), 0) / 2
 
     def _set_table(self, found: np.ndarray) -> None:

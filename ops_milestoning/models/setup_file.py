@@ -3,12 +3,14 @@
 import dataclasses
 from collections.abc import Sequence
 
+import mdtraj
 import openpathsampling as paths
 from openmm import unit
 from openpathsampling.netcdfplus import StorableNamedObject
 
+from ..dynamics.molecular.importing import snapshot_of
 from ..errors import MilestoningError
-from ..hints import Json
+from ..hints import Engine, Json, Snapshot
 from ..moves.network import MilestoningNetwork
 from ..moves.seeding import Initial
 from ..simulation.simulator import MilestoningSimulation
@@ -40,8 +42,23 @@ def _initial(storage: paths.Storage, tag: str | None, file: str) -> Initial:
     if len(storage.trajectories):
         return storage
     if not len(storage.snapshots):
-        raise MilestoningError(f"{file} holds no snapshot: set storage.tags['initial_snapshot']")
+        raise MilestoningError(
+            f"{file} holds no snapshot: give --structure, or tag one 'initial_snapshot'"
+        )
     return storage.snapshots[0]
+
+
+def _read_structure(file: str, engine: Engine) -> Snapshot:
+    """Its last frame, since a compiled YAML setup holds no snapshot."""
+    if not isinstance(engine, paths.engines.openmm.Engine):
+        raise MilestoningError("--structure applies only to the OpenMM engine")
+    try:
+        frame = mdtraj.load(file, top=engine.topology.mdtraj)[-1]
+    except (OSError, ValueError, IndexError, TypeError) as error:
+        raise MilestoningError(f"MDTraj cannot read {file}: {error}") from error
+    has_box = frame.unitcell_vectors is not None and engine.system.usesPeriodicBoundaryConditions()
+    box = frame.unitcell_vectors[0] if has_box else engine.system.getDefaultPeriodicBoxVectors()
+    return snapshot_of(engine, frame.xyz[0], box)
 
 
 def read_setup(
@@ -51,6 +68,7 @@ def read_setup(
     network: str | None,
     engine: str | None,
     init_frame: str | None,
+    structure: str | None,
 ) -> Setup:
     """A stored `MilestoningSimulation` supplies the start sampling that is not given."""
     networks = [thing for thing in storage.networks if isinstance(thing, MilestoningNetwork)]
@@ -63,4 +81,7 @@ def read_setup(
         }
     stored = [s.starts for s in storage.pathsimulators if isinstance(s, MilestoningSimulation)]
     starts = dataclasses.replace(stored[-1] if stored else StartSampling(), **start_settings)
-    return Setup(*chosen, _initial(storage, init_frame, file), starts)
+    initial = (
+        _read_structure(structure, chosen[1]) if structure else _initial(storage, init_frame, file)
+    )
+    return Setup(*chosen, initial, starts)

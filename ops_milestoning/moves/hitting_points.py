@@ -38,7 +38,10 @@ def _codec_of(source: Any) -> "SnapshotCodec":
         runs = [run for run in storage.pathsimulators if issubclass(type(run), Simulation)]
         if runs:
             return SnapshotCodec(runs[0].snapshot, runs[0].engine)
-        template = storage.steps[-1].active[0].trajectory[0]
+        if len(storage.steps):
+            template = storage.steps[-1].active[0].trajectory[0]
+        else:
+            template = storage.snapshots[0]
         return SnapshotCodec(template, template.engine)
 
 

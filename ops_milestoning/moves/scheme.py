@@ -106,8 +106,8 @@ class MilestoningScheme(paths.MoveScheme):
     def initial_sample_set(self, initial: Initial) -> paths.SampleSet:
         """A start point on every milestone.
 
-        ``initial`` is a snapshot, or trajectories, a sample set or an open storage. Milestones
-        that these cross are seeded there; the others are reached by steering.
+        ``initial`` is a snapshot, or trajectories, a sample set, steps, a storage or its file's
+        name. Milestones that these cross are seeded there; the others are reached by steering.
         """
         milestones, snapshot = self.network.milestones, first_snapshot(initial)
         movers = {parse_label(mover.label): mover for mover in self._milestone_movers()}

@@ -1,35 +1,52 @@
 """A first state on each milestone: from trajectories that cross it, or by walking there."""
 
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from typing import TypeAlias, cast
 
 import openpathsampling as paths
 
+from ..dynamics.snapshots import SnapshotCodec
 from ..errors import MilestoningError
 from ..geometry.milestones import Milestones
-from ..hints import Snapshot
+from ..hints import FilePath, Snapshot, Storage
 from ..kinetics.labels import Face, face_of
+from ..storage.ops_files import open_storage
 
-Initial: TypeAlias = "Snapshot | paths.Sample | paths.Storage | Iterable[Initial]"
+Initial: TypeAlias = "Snapshot | paths.Sample | paths.MCStep | Storage | Iterable[Initial]"
 
 
-def trajectories_in(initial: Initial) -> Iterator[Sequence[Snapshot]]:
-    """From a snapshot, trajectory, sample, sample set, storage, or a list of them."""
+def _in_file(name: FilePath) -> Iterator[Iterable[Snapshot]]:
+    """Copies, since a stored snapshot loads its parts from a file that we close again."""
+    with open_storage(name) as storage:
+        for trajectory in trajectories_in(storage):
+            codecs = (SnapshotCodec(frame, frame.engine) for frame in trajectory)
+            yield (codec.unpack(codec.pack(codec.template)) for codec in codecs)
+
+
+def trajectories_in(initial: Initial) -> Iterator[Iterable[Snapshot]]:
+    """From a snapshot, trajectory, sample, sample set, step, storage or file, or a list of them."""
     if isinstance(initial, paths.BaseSnapshot):
         yield [initial]
     elif isinstance(initial, paths.Trajectory):
         yield initial
     elif isinstance(initial, paths.Sample):
         yield initial.trajectory
+    elif isinstance(initial, paths.MCStep):
+        yield from trajectories_in(initial.active)
+    elif isinstance(initial, (str, os.PathLike)):
+        yield from _in_file(initial)
     elif hasattr(type(initial), "sync_all"):
-        yield from cast(paths.Storage, initial).trajectories
-    elif isinstance(initial, Iterable) and not isinstance(initial, (str, os.PathLike)):
+        storage = cast(paths.Storage, initial)
+        yield from storage.trajectories
+        if not len(storage.trajectories) and len(storage.snapshots):
+            yield [storage.snapshots[0]]
+    elif isinstance(initial, Iterable):
         for part in initial:
             yield from trajectories_in(part)
     else:
         raise MilestoningError(
-            f"expected an OPS snapshot, trajectory, sample set or open storage, not {initial!r}"
+            f"expected an OPS snapshot, trajectory, sample set, steps or storage, not {initial!r}"
         )
 
 

@@ -107,10 +107,10 @@ class CountingStrategy(MilestoneStrategy):
 
     def _labels(self, network: MilestoningNetwork) -> list[str]:
         """On a line of levels every passage crosses those between the ends, if there are any."""
-        labels, cells = super()._labels(network), network.milestones.partition.cells
+        labels = super()._labels(network)
         first, last = min(network.end_faces), max(network.end_faces)
         between = [label for label in labels if first < parse_label(label) < last]
-        is_line = cells.are_levels and not cells.periods[0] and len(network.end_faces) == 2
+        is_line = network.milestones.partition.is_line and len(network.end_faces) == 2
         return between if is_line and between else labels
 
 

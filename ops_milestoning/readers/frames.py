@@ -9,7 +9,7 @@ import numpy as np
 import openpathsampling as paths
 
 from ..errors import MilestoningError
-from ..geometry.milestones import evaluate
+from ..geometry.equivalents import evaluate
 from ..geometry.molecular_cvs import AngleCV, DihedralCV, DistanceCV, MolecularCV
 from ..geometry.structure import Structure
 from ..geometry.units import plain

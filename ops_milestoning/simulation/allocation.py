@@ -18,7 +18,7 @@ from ..study.burn_in import settled_roams
 from ..study.records import Plan, Roam
 from ..study.study import Study
 from ..study.visits import first_model
-from .passage_plans import PassagePlanner
+from .passage_plans import PassagePlanner, passage_planner
 from .planning import Planner, Stage
 from .roaming_plans import roam_on
 
@@ -225,16 +225,12 @@ def plan_adaptive(
     if counts:
         segments = sum(progress.cost for progress in planner.progress.values())
         horizon = budget or _PATIENCE * segments * max(error / (precision or 1), 1) ** 2
-        counter = PassagePlanner(planner, study, model, horizon)
+        counter = passage_planner(planner, study, model, horizon)
         if not counter.is_affordable(min(0.8 * left, horizon - counter.spent)):
             counter = None
         elif stage := counter.pilot():
             return stage
         else:
-            error = (
-                counter.counting.relative_error
-                if counter.counting and counter.is_trusted
-                else np.inf
-            )
+            error = counter.relative_error
     spend = _spend(planner, error, left, precision)
     return _next_stage(planner, model, route, counter, spend, left, error) if spend else None

@@ -8,10 +8,11 @@ from ..dynamics.backend import Backend
 from ..dynamics.checks import checked_state
 from ..dynamics.toy.backend import CompiledBackend
 from ..errors import MilestoningError
+from ..geometry.identity import digest
+from ..geometry.regions import Regions
 from ..geometry.sides import PRODUCT
 from ..hints import Snapshot
 from ..kinetics.labels import label_of
-from ..moves.description import digest
 from ..moves.network import MilestoningNetwork
 from ..moves.seeding import Initial, crossing_frames
 from ..starts.choice import Samplers
@@ -19,7 +20,9 @@ from ..starts.sampling import Walker
 from ..starts.settings import StartSampling
 from ..study.archive import Archive, Entry
 from ..study.methods import LongR, Method, OnePass
-from ..study.records import CARRIED, STUDY, Given, Header, Run, Seed
+from ..study.records import Given, Header, Run, Seed
+from .overlaps import check_states_apart
+from .probes import changed_code
 from .tasks import carried
 
 
@@ -29,7 +32,9 @@ def _roams(samplers: Samplers, method: Method, starts: StartSampling) -> bool:
         if not isinstance(first, OnePass) or starts.umbrellas:
             return False
         # BI-M is defined by points on the surface, which a toy model's moves explore freely.
-        is_on_surface = first.wants_rigid_starts and isinstance(backend, CompiledBackend)
+        is_on_surface = (
+            first.wants_rigid_starts and isinstance(backend, CompiledBackend) and backend.is_flat
+        )
         return samplers.roamer is not None and not is_on_surface
     if kind == "roaming" and not isinstance(first, OnePass):
         raise MilestoningError("long trajectories take no roaming start points")
@@ -41,6 +46,18 @@ def _roams(samplers: Samplers, method: Method, starts: StartSampling) -> bool:
     return kind == "roaming"
 
 
+def _open_axis(network: MilestoningNetwork) -> int | None:
+    """The CV whose large values all belong to the product."""
+    partition = network.milestones.partition
+    if not isinstance(partition, Regions):
+        return 0 if partition.are_levels and network.sides[-1] == PRODUCT else None
+    for side, shape in zip(network.sides[partition.first_volume :], partition.shapes, strict=True):
+        for (only,) in (box for box in shape if side == PRODUCT and len(box) == 1):
+            if not only.period and only.holds(np.array(1e300)):
+                return only.axis
+    return None
+
+
 def _absorbs(
     network: MilestoningNetwork, backend: Backend, method: Method, state: np.ndarray
 ) -> bool:
@@ -50,7 +67,8 @@ def _absorbs(
         return False
     if network.absorbing is not None:
         return network.absorbing
-    return bool(network.sides[-1] == PRODUCT and backend.can_escape(state))
+    axis = None if network.is_all_pairs else _open_axis(network)
+    return axis is not None and backend.can_escape(state, axis)
 
 
 def completed(
@@ -78,6 +96,7 @@ def completed(
         header = replace(header, roams=True, burn_in=roamer.burn_in)
     if header.roams or header.absorbing:
         header = replace(header, sides=tuple(network.sides.tolist()))
+    check_states_apart(header, milestones.partition, backend.values(state[None]))
     return replace(
         header, run=run, initial_cell=cell,
         backbone=tuple(filter(header.is_sampled, milestones.backbone([cell], ends))),
@@ -106,14 +125,10 @@ def first_entries(
 def check_continues(
     archive: Archive, network: MilestoningNetwork, backend: Backend, starts: StartSampling
 ) -> None:
-    """A Python CV is known to the file only by its name and by a value that it gave."""
     header = archive.header
-    values = backend.values(archive.array(STUDY, CARRIED)[:, :-1])[0]
-    blur = np.array([getattr(cv, "tolerance", 0) / 2 for cv in network.milestones.cvs])
     own = "roaming" if header.roams else "restrained"
-    stored = np.array(header.initial_values)
-    if not (np.abs(values - stored) <= 1e-4 * np.abs(stored) + 1e-5 + blur).all():
-        problem = "holds a different study: its CVs have these names but gave other values"
+    if change := changed_code(archive, backend):
+        problem = f"holds a different study: {change}"
     elif starts.kind not in (None, own):
         problem = f"was begun with {own} start points, and goes on with those"
     elif network.absorbing not in (None, header.absorbing):

@@ -3,9 +3,10 @@
 import numpy as np
 
 from ..dynamics.leg import bias_all
-from ..geometry.cells import Cells
+from ..geometry.cells import Cells, locate_all
+from ..geometry.depths import CELL, surface_gap
 from ..kinetics.choosing import systematic
-from ..kinetics.labels import Face
+from ..kinetics.labels import Face, face_of
 from ..kinetics.legs import Restraint
 from ..study.archive import Archive
 from ..study.burn_in import settled_roams
@@ -13,6 +14,7 @@ from ..study.burn_in import settled_roams
 _WALKER, _WEIGHT, _CELL, _VALUES = 0, 1, 2, slice(3, None)
 # Frames stand in for a restrained walker if each is used at most 8 times, or if there are 50.
 _MOST_USES, _PLENTY = 8, 50
+_MOST_SEARCHED = 1000
 
 
 def _effective(weights: np.ndarray) -> float:
@@ -39,6 +41,25 @@ class FramePool:
         bias_all(self._cells, home, np.array(self._table[rows, _VALUES], order="C"), window)
         weights[rows] *= window
         return weights
+
+    @property
+    def values(self) -> np.ndarray:
+        return self._table[:, _VALUES]
+
+    def likely_face(self, cell: int) -> Face | None:
+        """Of a volume: that with the cell which would claim most of the frames at its surface."""
+        rows = np.flatnonzero(self._table[:, _CELL] == cell)
+        points = np.array(self.values[rows[:: len(rows) // _MOST_SEARCHED + 1]], order="C")
+        if not len(points):
+            return None
+        table = self._cells.volumes
+        heights = [surface_gap(table, cell, cell, point) for point in points]
+        outer, found = (
+            points[np.argsort(heights)[-_PLENTY:]],
+            np.empty(min(len(points), _PLENTY), np.int64),
+        )
+        locate_all(self._cells._replace(volumes=table[table[:, CELL] != cell]), outer, found)
+        return face_of(cell, int(np.bincount(found).argmax()))
 
     def any_in(self, face: Face) -> bool:
         return bool(np.isin(self._table[:, _CELL], face).any())

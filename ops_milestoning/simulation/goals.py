@@ -10,7 +10,7 @@ from ..study.visits import first_model
 from .allocation import PILOT, plan_adaptive
 from .iteration import plan_iteration
 from .long_planning import plan_walks
-from .passage_plans import PassagePlanner
+from .passage_plans import passage_planner
 from .planning import Planner, Stage
 from .roaming_plans import plan_roaming
 from .sizes import expected_bytes
@@ -102,7 +102,7 @@ class Goal:
         except DisconnectedError:  # the analysis says where to sample
             return None
         spent = planner.archive.force_evaluations
-        counter = PassagePlanner(planner, study, model, 2 * spent)
+        counter = passage_planner(planner, study, model, 2 * spent)
         return counter.within(spent - counter.spent)
 
     def next_plan(self, planner: Planner) -> Stage | None:

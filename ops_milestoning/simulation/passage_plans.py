@@ -1,19 +1,23 @@
 """Where to run segments on to the end states, and what that is likely to cost and yield."""
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from ..errors import DisconnectedError
 from ..kinetics import counting as sums
 from ..kinetics.chain import ratio
 from ..kinetics.choosing import systematic
 from ..kinetics.labels import parse_label
 from ..kinetics.model import Model
 from ..kinetics.passage_forecast import PassageForecast
-from ..study.passages import counting_of, is_trusted, populations
+from ..study.passages import counting_of, is_trusted, known_sides, populations
 from ..study.records import Origins, Passages, Task
 from ..study.study import Study
+from ..study.visits import first_model
 from .planning import Planner, Stage, spans
 
 PILOT_PATHS = 24
@@ -29,7 +33,7 @@ class PassagePlanner:
 
     def __init__(self, planner: Planner, study: Study, model: Model, horizon: float) -> None:
         self.planner, self.model, self._horizon = planner, model, horizon
-        self.counting = counting_of(study, model)
+        self._study, self.counting = study, counting_of(study, model)
         self.roamed = self.counting.roamed if self.counting else populations(study, model)
         self.paths = [batch.task for batch in study.of_kind(Passages)]
         self.trials = [batch.task for batch in study.of_kind(Origins)]
@@ -42,7 +46,7 @@ class PassagePlanner:
         segments = np.array([p.cost_per_sample if p else 0 for p in progress])
         per_time = planner.backend.steps_per_frame / planner.backend.frame_time
         self._forecast = PassageForecast(model, usable, segments, per_time, self.roamed is None)
-        done = np.zeros(len(self.faces))
+        self.shares, done = self._forecast.shares, np.zeros(len(self.faces))
         for task in self.paths:
             if task.face in self.faces:
                 done[self.faces.index(task.face)] += task.usable
@@ -70,6 +74,11 @@ class PassagePlanner:
     @property
     def is_trusted(self) -> bool:
         return self.counting is not None and is_trusted(self.counting)
+
+    @property
+    def relative_error(self) -> float:
+        """Infinite until the count can be trusted."""
+        return self.counting.relative_error if self.counting and self.is_trusted else np.inf
 
     def is_affordable(self, left: float) -> bool:
         is_within = self._missing * self.cost_per_path < left * self.chance
@@ -108,7 +117,7 @@ class PassagePlanner:
         # The model may be sure and wrong, so every populated cell gets some.
         needs += 0.05 * np.minimum(population / (population @ (1 - back)), 1)
         has_frames = [self.planner.pool.inside(cell).any() for cell in range(size)]
-        return needs * (np.array(self.planner.archive.header.sides) < 0) * has_frames
+        return needs * (known_sides(self._study, self.model) < 0) * has_frames
 
     @property
     def n_trials(self) -> int:
@@ -127,9 +136,9 @@ class PassagePlanner:
     def path_tasks(self, count: int) -> list[Task]:
         backend, lots = self.planner.backend, count
         # On a line every passage visits every level, so a few levels can stand for all.
-        if backend.cells.are_levels and not backend.cells.periods[0]:
+        if backend.milestones.partition.is_line and not self.planner.archive.header.has_many_ends:
             lots = min(max(count // backend.batch_paths, 2), count)
-        chosen = systematic(lots * self._forecast.shares, self.planner.rng)
+        chosen = systematic(lots * self.shares, self.planner.rng)
         counts = np.bincount(chosen, minlength=len(self.faces)) * count // max(lots, 1)
         limit = self._limit(self.paths)
         return [
@@ -170,8 +179,7 @@ class PassagePlanner:
         if left < 0.15 * allowance or not self.is_affordable(left):
             return None
         # More paths would not narrow an interval that the other samples set.
-        error = self.counting.relative_error if self.counting and self.is_trusted else 0
-        if self.path_variance < 0.1 * self.n_paths * error**2:
+        if self.path_variance < 0.1 * self.n_paths * self.relative_error**2 < np.inf:
             return None
         spend = min(4 * self.spent, 0.9 * left)
         weights = np.sqrt([self.path_variance * self.cost_per_path, self.cost_per_trial])
@@ -180,3 +188,41 @@ class PassagePlanner:
         return self.pilot() or self.planner.stage(
             "counting", self.path_tasks(int(paths)) + self.trial_tasks(int(trials))
         )
+
+
+class AllStatesPlanner(PassagePlanner):
+    """Shares the paths among the ways out of every state; each of them serves all."""
+
+    def __init__(self, planner: Planner, study: Study, model: Model, horizon: float) -> None:
+        self._parts = [PassagePlanner(planner, study, model, horizon)]
+        for name in list(study.states)[1:]:
+            with suppress(DisconnectedError):  # the analysis says which state was not reached
+                own = first_model(study, study.question.out_of(name, study.states))[1]
+                own.check_connected()
+                self._parts.append(PassagePlanner(planner, study, own, horizon))
+        vars(self).update(vars(self._parts[0]))
+        for name in ("shares", "cost_per_path", "chance", "trial_needs"):
+            setattr(self, name, self._mean(name))
+
+    def _mean(self, name: str) -> Any:
+        return np.mean([getattr(part, name) for part in self._parts], axis=0)
+
+    @property
+    def relative_error(self) -> float:
+        return max(part.relative_error for part in self._parts)
+
+    @property
+    def path_variance(self) -> float:
+        return self._mean("path_variance")
+
+    @property
+    def roaming_variance(self) -> float:
+        return self._mean("roaming_variance")
+
+    def is_affordable(self, left: float) -> bool:
+        return any(part.is_affordable(left) for part in self._parts)
+
+
+def passage_planner(planner: Planner, study: Study, model: Model, horizon: float) -> PassagePlanner:
+    kind = AllStatesPlanner if study.header.has_many_ends else PassagePlanner
+    return kind(planner, study, model, horizon)

@@ -28,7 +28,7 @@ def count_passages(job: Job, task: Passages, inputs: Arrays) -> Entry:
         job.backend, job.method, drawn.shots, drawn.ends, task.face, job.ends, task.size, limit
     )
     cut_short = _cut_short(job, arrays["paths"][:, LAST].astype(np.int64))
-    task = replace(drawn.task, usable=len(arrays["paths"]), cut_short=cut_short)
+    task = replace(drawn.task, usable=len(arrays["paths"]), cut_short=cut_short, has_tracks=True)
     return finished(job, task, arrays | drawn.shots._asdict() | drawn.arrays)
 
 

@@ -14,6 +14,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from ..geometry.regions import Regions
 from ..kinetics.labels import Face, label_of, parse_label
 from ..kinetics.passage_forecast import SEGMENTS_FOR_A_PATH
 from ..moves.seeding import walking_order
@@ -36,6 +37,7 @@ from ..study.records import (
     Task,
 )
 from .frame_pool import FramePool
+from .overlaps import check_states_apart
 from .sizes import spare_hits
 
 T = TypeVar("T", bound=Task)
@@ -99,13 +101,24 @@ class Planner:
         self._last: dict[tuple[str, Face, int], Task] = {
             (batch.kind, batch.face, batch.walker): batch for batch in archive.of_kind(Shooting)
         }
-        self.backbone = list(archive.header.backbone)
+        self.backbone = self._measured(list(archive.header.backbone))
         self.progress: dict[Face, Progress] = {face: Progress() for face in self.backbone}
         self._hits: dict[Face, list[tuple[str, int]]] = defaultdict(list)
         self._behind: dict[Face, list[tuple[str, int]]] = defaultdict(list)
         for kind in (GivenShots, DrawnShots, Restart):
             for batch in archive.of_kind(kind):
                 self._read(batch)
+
+    def _measured(self, foretold: list[Face]) -> list[Face]:
+        """The CVs only hint at what lies around a volume, but roaming frames show it."""
+        cells, partition = self.backend.cells, self.backend.milestones.partition
+        if not isinstance(partition, Regions):
+            return foretold
+        found = {c: self.pool.likely_face(c) for c in range(partition.first_volume, cells.n_cells)}
+        kept = (face for face in foretold if found.get(partition.surface_of(face)) is None)
+        return sorted(
+            filter(self.archive.header.is_sampled, {*kept, *filter(None, found.values())})
+        )
 
     def _read(self, batch: Legs) -> None:
         for found, reached in ((self._hits, batch.arrivals), (self._behind, batch.behind)):
@@ -249,6 +262,7 @@ class Planner:
 
     def preparation(self) -> Stage | None:
         """A milestone that roaming walkers have reached needs no steering."""
+        check_states_apart(self.archive.header, self.backend.milestones.partition, self.pool.values)
         return (
             self.seeding([f for f in self.backbone if not self.pool.any_in(f)]) or self.umbrellas()
         )

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..geometry.sides import PRODUCT, far_ends
+from ..kinetics.labels import parse_label
 from ..starts.bias import flat_bias, next_heights, walled_cells
 from ..study.records import CARRIED, STUDY, Roam
 from .planning import Planner, Stage, spans, stage_of
@@ -28,7 +29,10 @@ def _first_tasks(planner: Planner, cost: float) -> list[Roam]:
     roamer, header = planner.roamer, planner.archive.header
     assert roamer is not None
     reactant, product = planner.ends
-    ends = far_ends(np.array(header.sides), reactant, product)
+    ends = far_ends(np.array(header.sides), planner.ends)
+    if header.has_many_ends:
+        states = [list(map(parse_label, labels)) for _, labels in header.states]
+        ends = far_ends(np.array(header.owners), states)
     is_walled = header.absorbing and PRODUCT in header.sides
     walled = walled_cells(ends.tolist(), is_walled)
     heights = flat_bias(planner.backend.milestones.partition, reactant + product, walled).heights
@@ -46,7 +50,7 @@ def _after(last: Roam, frames: int) -> Roam:
     source, array = (last.key, "roamers") if last.key else (STUDY, CARRIED)
     return replace(
         last, key=f"roam/{last.walker:04}/{last.index + 1:06}", index=last.index + 1, frames=frames,
-        source=source, arrays=(array,), cost=0, start_cost=0, seen=(), crossings=0,
+        source=source, arrays=(array,), cost=0, start_cost=0, seen=(), crossings=0, entries=(),
     )  # fmt: skip
 
 

@@ -45,11 +45,11 @@ def _journey(job: Job, states: np.ndarray, tuning: np.ndarray, bias: Bias, frame
     return Journey(next(whole), next(whole), parts[-1].tuning)
 
 
-def _crossings(ends: np.ndarray, last: float) -> tuple[int, float]:
-    """How often a walker went from one end to the other, and the end that it saw last."""
+def _entered(ends: np.ndarray, last: float) -> tuple[np.ndarray, float]:
+    """Each end to which a walker came from another, and the end that it saw last."""
     seen = np.append(last, ends)
-    seen = seen[seen != BETWEEN]
-    return np.count_nonzero(np.diff(seen)), seen[-1] if len(seen) else BETWEEN
+    seen = seen[seen != BETWEEN].astype(int)
+    return seen[1:][np.diff(seen) != 0], seen[-1] if len(seen) else BETWEEN
 
 
 def _census(
@@ -104,19 +104,21 @@ def roam(job: Job, task: Roam, inputs: Arrays) -> Entry:
         np.empty((task.size, task.frames), np.int64),
         np.empty((task.size, task.frames)),
     )
-    seen, crossings = 0 * bias.heights, 0
+    seen, entries = 0 * bias.heights, np.zeros(max(task.ends) + 1, int)
     for index, (walker, values) in enumerate(zip(walkers, journey.values, strict=True)):
         locate_all(backend.cells, np.ascontiguousarray(values), found[index])
         log_bias, shares = bias.split(values)
         weights[index], seen = np.exp(lowest - log_bias), seen + shares.sum(axis=0)
-        made, walker[-2] = _crossings(np.array(task.ends)[found[index]], walker[-2])
-        walker[-1], crossings = walker[-1] + made, crossings + made
+        entered, walker[-2] = _entered(np.array(task.ends)[found[index]], walker[-2])
+        walker[-1] += len(entered)
+        np.add.at(entries, entered, 1)
     weights[np.isin(found, walled)] = 0
     arrays = {"roamers": walkers}
     if task.is_frozen:
         arrays |= _census(job, task, journey, found, weights)
     task = replace(
-        task, seen=tuple(seen.tolist()), crossings=int(crossings),
+        task, seen=tuple(seen.tolist()), crossings=int(entries.sum()),
+        entries=tuple(entries.tolist()),
         travelled=int(np.count_nonzero(walkers[:, -1])), start_cost=backend.force_evaluations,
         tuning=task.tuning if task.is_frozen else tuple(journey.tuning.tolist()),
     )  # fmt: skip

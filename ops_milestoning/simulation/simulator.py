@@ -1,5 +1,6 @@
 """The batch simulator."""
 
+import logging
 import secrets
 from collections.abc import Iterator
 from concurrent.futures import Executor
@@ -26,7 +27,8 @@ from ..moves.network import MilestoningNetwork
 from ..moves.seeding import Initial, first_snapshot
 from ..starts.choice import Samplers
 from ..starts.settings import StartSampling
-from ..storage.reading import is_open_storage, open_archive, path_of
+from ..storage.ops_files import why_unstorable
+from ..storage.reading import is_netcdf, is_open_storage, open_archive, path_of
 from ..storage.sqlite_store import SqliteStore
 from ..storage.writing import Writer, check_same_study, check_target, open_writer
 from ..study.archive import Archive, Entry
@@ -37,6 +39,7 @@ from .coordinator import run_tasks
 from .goals import Goal
 from .iteration import check_same_iteration
 from .planning import Planner
+from .probes import new_probes
 from .progress import Reporter
 from .replay import sample_paths
 from .stopping import terminating_cleanly
@@ -46,6 +49,8 @@ if TYPE_CHECKING:
     import openmm
     from distributed import Client
     from openmm import app
+
+logger = logging.getLogger(__name__)
 
 
 class MilestoningSimulation(paths.PathSimulator):
@@ -63,8 +68,8 @@ class MilestoningSimulation(paths.PathSimulator):
     engine
         Any OPS engine.
     snapshot
-        One snapshot to start from. Trajectories, a sample set or an open storage also
-        seed every milestone that they cross.
+        One snapshot to start from. Trajectories, a sample set, steps, a storage or its file's
+        name also seed every milestone that they cross.
     method
         ``LPT()`` unless given.
     seed
@@ -130,7 +135,8 @@ class MilestoningSimulation(paths.PathSimulator):
                 raise MilestoningError(f"{wanted}, not {value!r}")
         if storage is not None:
             check_target(storage)
-        self._initial, self.snapshot = snapshot, first_snapshot(snapshot)
+        self._initial = list(snapshot) if isinstance(snapshot, Iterator) else snapshot
+        self.snapshot = first_snapshot(self._initial)
         self.seed = None if seed is None else check_count(seed, "seed", least=0)
         self.workers = None if workers is None else check_count(workers, "workers")
         self.stride = None if stride is None else check_count(stride, "stride")
@@ -176,8 +182,14 @@ class MilestoningSimulation(paths.PathSimulator):
             "template": self.snapshot,
             "temperature": self.starts.temperature,
             "platform": self.platform,
-            "fast": self.fast,
+            "fast": self.fast and not self._began_uncompiled,
         }
+
+    @cached_property
+    def _began_uncompiled(self) -> bool:
+        """A file goes on frame by frame although its CV has since become one that we compile."""
+        header = self._stored_header() if type(self.engine) is paths.engines.toy.Engine else None
+        return header is not None and header.backend.endswith("not a linear function of position")
 
     @cached_property
     def _backend(self) -> Backend:
@@ -237,6 +249,7 @@ class MilestoningSimulation(paths.PathSimulator):
             while True:
                 reporter.plan(archive, tasks)
                 run_tasks(writer, pool, tasks, reporter.done)
+                writer.add(*new_probes(archive, self._backend))
                 stage = goal.next_plan(self._planner(archive))
                 if stage is None:
                     break
@@ -268,6 +281,12 @@ class MilestoningSimulation(paths.PathSimulator):
                 yield archive
         else:
             yield Archive("the simulation", [self._memory] if self._memory else [])
+
+    def _backend_for_paths(self) -> Backend:
+        """One whose frames are the engine's own, as path sampling needs."""
+        is_openmm = isinstance(self._backend, OpenMMBackend)
+        stride = self.engine.n_steps_per_frame if is_openmm else None
+        return choose_backend(**self._backend_arguments, stride=stride)
 
     def _planner(self, archive: Archive) -> Planner:
         keeps_all = self.keep_points or isinstance(self.method, LocalIteration)
@@ -316,6 +335,9 @@ class MilestoningSimulation(paths.PathSimulator):
             if not is_open_storage(self.storage):
                 snapshot = self.snapshot = self._own(snapshot)
             objects = [snapshot, self._physics, self.network, self]
+            if reason := why_unstorable(self.network.milestones.cvs, is_netcdf(self.storage)):
+                logger.warning("%s The file gets all results, but not the network itself.", reason)
+                objects = objects[:2]
             return open_writer(self.storage, header, objects, lambda: self._first_entries(header))
         if self._memory is None:
             self._memory = SqliteStore(None, create=True)

@@ -29,7 +29,7 @@ from ..study.records import (
 )
 
 # Start points drawn for each usable one asked for, before a milestone is given up.
-_PATIENCE = 100
+_PATIENCE, _STRANDED_PATIENCE = 100, 10
 _LARGE = 100
 S = TypeVar("S", bound=Shooting)
 
@@ -111,13 +111,16 @@ class _Source:
     """Start points from roaming frames, or from the task's own restrained walker."""
 
     def __init__(self, job: Job, task: Shooting, inputs: Arrays) -> None:
-        self._home, self._pool = task.restraint, None
+        self._home, self._pool, self.patience = task.restraint, None, _PATIENCE
         if task.from_roaming:
             self._pool = Pool(job.backend, inputs["frames"], inputs["parents"])
             return
         self._sampler = job.sampler(task.may_be_rigid and job.method.one_pass.wants_rigid_starts)
         self._walker = resume_walker(job, task, inputs, self._sampler)
         self._spacing = self._sampler.spacing(job.starts.spacing, task.effort)
+        may_not_exist = task.fresh and len(job.backend.cells.volumes)
+        if may_not_exist and not self._sampler.has_arrived(self._walker, self._home):
+            self.patience = _STRANDED_PATIENCE
 
     def draw(self, count: int) -> tuple[StartPoints, np.ndarray]:
         """The points, and a column of the roaming walkers that they came from."""
@@ -145,7 +148,7 @@ def draw_and_shoot(job: Job, task: S, inputs: Arrays, size: int) -> Drawn[S]:
     backend, method, home = job.backend, job.method.one_pass, task.restraint
     source, parts, usable, drawn = _Source(job, task, inputs), [], 0, 0
     setup_cost, leg_cost = backend.force_evaluations, 0
-    while (missing := size - usable) and drawn < _PATIENCE * (usable + 5):
+    while (missing := size - usable) and drawn < source.patience * (usable + 5):
         # In a large batch a few surplus shots cost less than many rounds for the last ones.
         count = missing * (drawn + 1) // (usable + 1) if size >= _LARGE else missing
         points, owners = source.draw(count := min(count, 4 * size))

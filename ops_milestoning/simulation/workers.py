@@ -72,6 +72,10 @@ def _rebuild(kind: type[StorableObject], contents: Json) -> StorableObject:
     return kind.from_dict(contents)
 
 
+def _stand_in() -> None:
+    pass
+
+
 class _Pickler(cloudpickle.Pickler):
     """OPS objects do not pickle, but each can describe itself."""
 
@@ -83,9 +87,13 @@ class _Pickler(cloudpickle.Pickler):
         if isinstance(thing, paths.engines.openmm.Snapshot):  # its to_dict leaves the atoms behind
             names = "coordinates", "velocities", "box_vectors", "engine"
             return functools.partial(thing.construct, **{n: getattr(thing, n) for n in names}), ()
-        contents = thing.to_dict()
-        if isinstance(thing, paths.CallableCV) and type(thing).args()[2] in contents:
-            contents[type(thing).args()[2]] = thing.cv_callable
+        if not isinstance(thing, paths.CallableCV):
+            return _rebuild, (type(thing), thing.to_dict())
+        # OPS refuses a function that uses a global name, which cloudpickle takes along.
+        twin = object.__new__(type(thing))
+        vars(twin).update(vars(thing), cv_callable=_stand_in)
+        if (name := type(thing).args()[2]) in (contents := twin.to_dict()):
+            contents[name] = thing.cv_callable
         return _rebuild, (type(thing), contents)
 
 

@@ -6,12 +6,14 @@ from ..dynamics.backend import Backend
 from ..dynamics.compiled_molecules.backend import CompiledMoleculeBackend
 from ..dynamics.engine_backend import EngineBackend
 from ..dynamics.molecular.backend import OpenMMBackend
+from ..dynamics.stepping import SteppingBackend
 from ..dynamics.toy.backend import CompiledBackend
 from .compiled_molecules import LaneSampler, LanesRoamer
 from .metropolis import MetropolisSampler, PlaneSampler
 from .restrained import RestrainedSampler, RigidDistanceSampler, can_constrain
 from .roaming import Roamer
 from .roaming_openmm import OpenMMRoamer
+from .roaming_stretches import StretchRoamer
 from .roaming_toys import MetropolisRoamer
 from .sampling import Sampler
 from .stretches import StretchSampler
@@ -28,7 +30,7 @@ class Samplers:
     def _best(self, rigid: bool) -> type[Sampler]:
         backend = self.backend
         if isinstance(backend, CompiledBackend):
-            return PlaneSampler if rigid else MetropolisSampler
+            return PlaneSampler if rigid and backend.is_flat else MetropolisSampler
         if isinstance(backend, OpenMMBackend) and backend.has_forces:
             if rigid and can_constrain(backend):
                 return RigidDistanceSampler
@@ -36,7 +38,8 @@ class Samplers:
                 LaneSampler if isinstance(backend, CompiledMoleculeBackend) else RestrainedSampler
             )
         is_toy = isinstance(backend, EngineBackend) and backend.is_stock_toy
-        return SurfaceSampler if rigid and is_toy else StretchSampler
+        is_smooth = not len(backend.cells.volumes)
+        return SurfaceSampler if rigid and is_toy and is_smooth else StretchSampler
 
     def get(self, rigid: bool = False) -> Sampler:
         """The best one; on the surface itself if that is asked for and possible."""
@@ -46,11 +49,16 @@ class Samplers:
 
     @cached_property
     def roamer(self) -> Roamer | None:
-        """None if the back end cannot add a force on the CVs."""
+        """None if the back end cannot add a force on the CVs, unless milestones are volumes.
+
+        The surface of a volume often has several sides, of which a restrained walker sees one.
+        """
         if isinstance(self.backend, CompiledBackend):
             return MetropolisRoamer(self.backend)
         if isinstance(self.backend, CompiledMoleculeBackend):
             return LanesRoamer(self.backend)
         if isinstance(self.backend, OpenMMBackend) and self.backend.has_forces:
             return OpenMMRoamer(self.backend)
+        if isinstance(self.backend, SteppingBackend) and len(self.backend.cells.volumes):
+            return StretchRoamer(self.backend)
         return None

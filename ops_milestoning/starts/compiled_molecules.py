@@ -1,5 +1,7 @@
 """Roaming and restrained walkers for compiled molecules, by a force on the CVs."""
 
+from functools import cached_property
+
 import numpy as np
 
 from ..compiling import compiled, inlined
@@ -18,10 +20,11 @@ from ..dynamics.compiled_molecules.wide import (
     nearest,
     put,
 )
-from ..geometry.cells import Cells, gap
+from ..geometry.cells import Cells, gap, off_centre, overshoot
 from ..kinetics.labels import label_of
 from ..kinetics.legs import Restraint
-from .bias import Bias
+from .bias import Bias, bias_energy
+from .masses import even_masses, nudged
 from .restrained import FRICTION
 from .roaming import Journey, Roamer
 from .sampling import Sampler, Walker
@@ -68,6 +71,19 @@ def _fill_bias_slopes(bias: Bias, values: np.ndarray, slopes: np.ndarray, sums: 
 
 
 @compiled
+def _fill_slopes_by_differences(bias: Bias, lanes: Lanes, squares: np.ndarray) -> None:
+    """Surfaces have corners, so each lane goes its own way through the formula."""
+    nudge = 1e-5 / np.sqrt(bias.sharpness)
+    for lane in range(LANES):
+        values = lanes.after[lane]
+        energy = bias_energy(bias, values, squares)
+        for k in range(len(values)):
+            values[k] += nudge
+            lanes.slopes[k, lane] = (bias_energy(bias, values, squares) - energy) / nudge
+            values[k] -= nudge
+
+
+@compiled
 def _roam(
     model: Molecule,
     lanes: Lanes,
@@ -76,13 +92,17 @@ def _roam(
     steps: int,
     states: np.ndarray,
     values: np.ndarray,
+    squares: np.ndarray,
 ) -> bool:
     count = load_from(lanes, start, np.int64(0))
     read_values(model, lanes)
     for frame in range(states.shape[1]):
         recentre(lanes)
         for _ in range(steps):
-            _fill_bias_slopes(bias, lanes.values, lanes.slopes, lanes.scratch)
+            if len(bias.surfaces):
+                _fill_slopes_by_differences(bias, lanes, squares)
+            else:
+                _fill_bias_slopes(bias, lanes.values, lanes.slopes, lanes.scratch)
             step(model, lanes, FRICTION, True)
             read_values(model, lanes)
         for lane in range(count):
@@ -102,14 +122,27 @@ class LanesRoamer(Roamer):
         """Every walker must relax by itself, so a short run does better with few."""
         return self.walkers if cost >= _LONG_WALK * self.walkers else self.group
 
+    @cached_property
+    def _model(self) -> Molecule:
+        """With constraints the distribution does depend on the masses, so they stay."""
+        backend, model = self.backend, self.backend.model
+        if len(model.constraints.atoms) or len(np.unique(model.bonds.atoms)) < backend.atoms:
+            return model
+        positions = backend.state_of(backend.codec.template)[: 3 * backend.atoms]
+        masses = even_masses(backend.structure.masses, backend.forces(nudged(positions)))
+        return model._replace(inverse_masses=(1 / masses).astype(np.float32))
+
     def roam(self, states: np.ndarray, tuning: np.ndarray, bias: Bias, frames: int) -> Journey:
         backend, states = self.backend, np.array(states, order="C")
+        velocities = slice(3 * backend.atoms, 6 * backend.atoms)
+        faster = np.repeat(np.sqrt(self._model.inverse_masses / backend.model.inverse_masses), 3)
+        states[:, velocities] *= faster
         visited = np.repeat(states[:, None], frames, axis=1)
         values = np.empty((len(states), frames, len(bias.periods)))
-        if not _roam(
-            backend.model, backend.new_lanes(), bias, states, self.frame_cost, visited, values
-        ):
+        lanes, squares = backend.new_lanes(), np.empty(len(bias.heights))
+        if not _roam(self._model, lanes, bias, states, self.frame_cost, visited, values, squares):
             raise not_finite("for a roaming walker")
+        visited[..., velocities] /= faster
         backend.force_evaluations += len(states) * frames * self.frame_cost
         return Journey(visited, values, tuning)
 
@@ -117,7 +150,9 @@ class LanesRoamer(Roamer):
 @compiled
 def _restraint(cells: Cells, home: Restraint, values: np.ndarray) -> float:
     """W/kT with continuous walls, as `molecular.expressions` has it."""
-    total = (gap(cells, home.low, home.high, values) - home.offset) ** 2
+    total = off_centre(cells, home, values) ** 2
+    if len(cells.volumes):
+        return (total + overshoot(cells, home.low, home.high, values) ** 2) / (2 * home.width**2)
     for cell in range(0 if cells.are_levels else len(cells.points)):
         if cell != home.low and cell != home.high:
             depth = min(gap(cells, home.low, cell, values), gap(cells, home.high, cell, values))

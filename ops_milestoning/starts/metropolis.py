@@ -17,6 +17,8 @@ from ..kinetics.legs import Restraint, StartPoints
 from .sampling import Sampler, Walker, rigid_points
 
 _TARGET_ACCEPTANCE = 0.35
+# In a sweep. Most leave the restraint, and are refused without an energy.
+_CURVED_MOVES = 24
 
 
 @inlined
@@ -45,6 +47,12 @@ def fill_values(model: ToyModel, x: np.ndarray, values: np.ndarray) -> None:
         values[k] = model.cv_shift[k]
         for i in range(len(model.axes)):
             values[k] += model.cv_matrix[k, i] * x[i]
+        if model.is_curved:
+            for i in range(len(model.axes)):
+                for j in range(len(model.axes)):
+                    values[k] += model.cv_squares[k, i, j] * x[i] * x[j]
+            if model.cv_roots[k] != 0:
+                values[k] = model.cv_roots[k] * math.sqrt(abs(values[k]))
 
 
 @inlined
@@ -117,11 +125,11 @@ class MetropolisSampler(Sampler):
         direction = (offset(values, high) - offset(values, low)) / np.linalg.norm(offset(low, high))
         return direction @ self.backend.model.cv_matrix
 
-    def _sweep(
+    def _flat_moves(
         self, walker: Walker, home: Restraint, count: int, spacing: int, rigid: bool
-    ) -> tuple[np.ndarray, Walker, float]:
-        backend, rng = self.backend, self.backend.rng
-        size = len(backend.model.axes)
+    ) -> tuple[np.ndarray, float]:
+        """Slides along a plane and, unless ``rigid``, steps across it; and the size of a slide."""
+        rng, size = self.backend.rng, len(self.backend.model.axes)
         # A choice of direction that depended on the position would break detailed balance.
         anchor = walker if rigid else self._facing(walker, home)
         gradient = self._gradient(anchor, home)
@@ -132,6 +140,23 @@ class MetropolisSampler(Sampler):
         moves[:, :, 0] -= across[:, :, 0]
         moves[:, :, 0] *= slide * 2 ** rng.uniform(-1, 1, (count, spacing, 1))
         moves[:, :, 1:] = across[:, :, 1:] * (2.4 * home.width / steepness)
+        return moves, slide
+
+    def _curved_moves(self, home: Restraint, count: int, spacing: int) -> np.ndarray:
+        """In any direction and up to many cells long, which also reaches a surface's far side."""
+        rng, shape = self.backend.rng, (count, spacing, _CURVED_MOVES)
+        moves = rng.standard_normal((*shape, len(self.backend.model.axes)))
+        return moves * home.width / self.backend.slopes.max() * 2 ** rng.uniform(0, 8, (*shape, 1))
+
+    def _sweep(
+        self, walker: Walker, home: Restraint, count: int, spacing: int, rigid: bool
+    ) -> tuple[np.ndarray, Walker, float]:
+        backend, rng = self.backend, self.backend.rng
+        size = len(backend.model.axes)
+        if backend.is_flat:
+            moves, slide = self._flat_moves(walker, home, count, spacing, rigid)
+        else:
+            moves, slide = self._curved_moves(home, count, spacing), 0.0
         x, positions = walker.state[:size].copy(), np.empty((count, size))
         evaluations, slides = _metropolis(
             backend.model, backend.cells, home, rigid, x, moves,
@@ -154,7 +179,7 @@ class MetropolisSampler(Sampler):
     def run(
         self, walker: Walker, home: Restraint, count: int, spacing: int, tune: bool = False
     ) -> tuple[np.ndarray, Walker]:
-        if not tune or len(self.backend.model.axes) == 1:
+        if not tune or len(self.backend.model.axes) == 1 or not self.backend.is_flat:
             return self._sweep(walker, home, count, spacing, rigid=False)[:2]
         states = np.empty((count, len(walker.state)))
         for index in range(count):

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 import openmm
 
-from ..dynamics.molecular import expressions
+from ..dynamics.molecular import expressions, volume_expressions
 from ..dynamics.molecular.backend import OpenMMBackend
 from ..dynamics.molecular.context import StateContext, split_state
 from ..dynamics.molecular.integrators import copy_of, plain_thermostat
@@ -36,7 +36,7 @@ class PushedDynamics:
         total, *definitions = energy.split(";")
         definitions += [f"ms_s{axis} = ms_cv{axis}/{scale!r}" for axis, scale in enumerate(scales)]
         force = openmm.CustomCVForce(";".join([f"{backend.kt!r}*({total})", *definitions]))
-        for axis, cv in enumerate(backend.milestones.cvs):
+        for axis, cv in enumerate(backend.milestones.equivalents):
             force.addCollectiveVariable(f"ms_cv{axis}", cv.force(system))
         for name in parameters:
             force.addGlobalParameter(name, 0)
@@ -61,8 +61,9 @@ class RestrainedSampler(Sampler):
     def __init__(self, backend: OpenMMBackend) -> None:
         super().__init__(backend)
         self._pushed, cells = PushedDynamics(backend), backend.cells
-        energy = f"{expressions.restraint_energy(cells)} + {expressions.wall_energy(cells)}"
-        names = expressions.restraint_variables(cells, Restraint(0, 1, 1.0))
+        self._formulas = volume_expressions if len(cells.volumes) else expressions
+        energy = self._formulas.holding_energy(cells)
+        names = self._formulas.restraint_variables(cells, Restraint(0, 1, 1.0))
         self._restrained = self._pushed.context(self._pushed.system_with(energy, names), role=1)
 
     def _move(self, context: StateContext, state: np.ndarray, steps: int) -> np.ndarray:
@@ -86,7 +87,7 @@ class RestrainedSampler(Sampler):
     def run(
         self, walker: Walker, home: Restraint, count: int, spacing: int, tune: bool = False
     ) -> tuple[np.ndarray, Walker]:
-        for name, value in expressions.restraint_variables(self.backend.cells, home).items():
+        for name, value in self._formulas.restraint_variables(self.backend.cells, home).items():
             self._restrained.context.setParameter(name, value)
         state, states = walker.state, []
         for _ in range(count):
@@ -97,8 +98,10 @@ class RestrainedSampler(Sampler):
 
 def can_constrain(backend: OpenMMBackend) -> bool:
     """Whether the milestones are distances between two otherwise free atoms, so z is constant."""
-    cv, system = backend.milestones.cvs[0], backend.engine.system
-    if not (backend.cells.are_levels and isinstance(cv, DistanceCV) and len(cv.atoms) == 2):
+    cv, system = backend.milestones.equivalents[0], backend.engine.system
+    if not (
+        backend.milestones.partition.is_line and isinstance(cv, DistanceCV) and len(cv.atoms) == 2
+    ):
         return False
     held = {
         atom
@@ -120,7 +123,7 @@ class RigidDistanceSampler(RestrainedSampler):
 
     def __init__(self, backend: OpenMMBackend) -> None:
         super().__init__(backend)
-        self._atoms = list(backend.milestones.cvs[0].atoms)
+        self._atoms = list(backend.milestones.equivalents[0].atoms)
         system = copy_of(backend.engine.system)
         self._constraint = system.addConstraint(*self._atoms, 1.0)
         self._constrained = self._pushed.context(system, role=2)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..compiling import compiled
 from ..dynamics.backend import Backend
-from ..geometry.cells import Cells, gap
+from ..geometry.cells import Cells, gap, ground_count
 from ..kinetics.legs import Restraint, StartPoints
 from .bias import Bias
 from .sampling import restrained_points
@@ -69,14 +69,15 @@ def sum_windows(
 
     ``found`` is its cell. Fills in the cell beyond its ``nearest`` face, and that ``window``.
     """
-    count = len(widths)
+    count, grounds = len(widths), ground_count(cells)
     for frame in range(len(values)):
         own, least = found[frame], np.inf
         sums[own, own] += weights[frame]
         for other in range(count):
             low, high = min(own, other), max(own, other)
-            closes_ring = high - low == count - 1 and cells.periods[0] > 0
-            if low == high or (cells.are_levels and high - low > 1 and not closes_ring):
+            closes_ring = high - low == grounds - 1 and cells.periods[0] > 0
+            are_apart = cells.are_levels and low + 1 < high < grounds and not closes_ring
+            if low == high or are_apart:
                 continue
             distance = abs(gap(cells, low, high, values[frame]))
             along = distance / min(widths[low], widths[high])

@@ -4,7 +4,8 @@ import numpy as np
 
 from ..dynamics.molecular.backend import OpenMMBackend
 from ..dynamics.molecular.context import StateContext
-from ..dynamics.molecular.expressions import bias_energy
+from ..dynamics.molecular.expressions import bias_energy, squared_distances
+from ..dynamics.molecular.volume_expressions import heights_over
 from .bias import Bias
 from .restrained import PushedDynamics
 from .roaming import Journey, Roamer
@@ -22,7 +23,9 @@ class OpenMMRoamer(Roamer):
     def _context(self, bias: Bias) -> StateContext:
         names = [f"ms_height{centre}" for centre in range(len(bias.heights))]
         if self._pushed is None:
-            energy = bias_energy(bias.centres, bias.periods, bias.sharpness, names)
+            squares = squared_distances(bias.centres, bias.periods)
+            squares += [f"({height})^2" for height in heights_over(bias.surfaces).values()]
+            energy = bias_energy(squares, bias.sharpness, names)
             dynamics = PushedDynamics(self.backend)
             self._pushed = dynamics, dynamics.context(dynamics.system_with(energy, names), role=3)
         for name, height in zip(names, bias.heights, strict=True):

@@ -8,9 +8,7 @@ from ..compiling import compiled, inlined
 from ..dynamics.backend import not_finite
 from ..dynamics.toy.backend import CompiledBackend
 from ..dynamics.toy.model import ToyModel
-from ..dynamics.vector_math import exp
-from ..geometry.cells import wrap
-from .bias import Bias
+from .bias import Bias, bias_energy
 from .metropolis import energy_of, fill_values
 from .roaming import Journey, Roamer
 
@@ -24,17 +22,7 @@ def _biased_energy(
     model: ToyModel, bias: Bias, x: np.ndarray, values: np.ndarray, squares: np.ndarray
 ) -> float:
     fill_values(model, x, values)
-    least = math.inf
-    for centre in range(len(squares)):
-        square = 0.0
-        for k in range(len(model.cv_axes)):
-            square += wrap(values[k] - bias.centres[centre, k], bias.periods[k]) ** 2
-        squares[centre], least = square, min(least, square)
-    total = shapes = 0.0
-    for centre in range(len(squares)):
-        power = bias.sharpness * (least - squares[centre])
-        total, shapes = total + exp(power + bias.heights[centre]), shapes + exp(power)
-    return energy_of(model, x) - math.log(total / shapes)
+    return energy_of(model, x) + bias_energy(bias, values, squares)
 
 
 @compiled
@@ -79,9 +67,10 @@ class MetropolisRoamer(Roamer):
     def roam(self, states: np.ndarray, tuning: np.ndarray, bias: Bias, frames: int) -> Journey:
         backend, model, rng = self.backend, self.backend.model, self.backend.rng
         size, shape = len(model.axes), (frames, self.frame_cost)
-        sigma = (2 * bias.sharpness) ** -0.5 / np.linalg.norm(model.cv_matrix, 2)
+        steepest = np.linalg.norm(model.cv_matrix, 2) if backend.is_flat else backend.slopes.max()
+        sigma = (2 * bias.sharpness) ** -0.5 / steepest
         spread = tuning if len(tuning) else np.full(size, 2 * sigma)
-        scratch = np.empty(size), np.empty(len(model.cv_axes)), np.empty(len(bias.centres))
+        scratch = np.empty(size), np.empty(len(model.cv_axes)), np.empty(len(bias.heights))
         positions = np.empty((len(states), frames, size))
         for state, visited in zip(states, positions, strict=True):
             moves = rng.standard_normal((*shape, size)) * spread

@@ -9,7 +9,7 @@ import numpy as np
 from ..dynamics.backend import Backend, not_finite
 from ..dynamics.leg import bias_all
 from ..errors import MilestoningError
-from ..geometry.cells import gap, locate_all, overshoot
+from ..geometry.cells import gap, locate_all, off_centre, overshoot
 from ..kinetics.labels import label_of
 from ..kinetics.legs import BIAS, METRIC, SPEED, START_COLUMNS, Restraint, StartPoints
 
@@ -65,28 +65,41 @@ class Sampler(ABC):
         """Begin anywhere: steer to the milestone, then discard ``count`` points."""
         return self.equilibrate(self.steer(walker, home, spacing), home, count, spacing)
 
+    def _lag(self, walker: Walker, home: Restraint) -> float:
+        values = checked_values(self.backend, home, walker.state[None])[0]
+        return abs(off_centre(self.backend.cells, home, values))
+
+    def has_arrived(self, walker: Walker, home: Restraint) -> bool:
+        values = checked_values(self.backend, home, walker.state[None])[0]
+        is_near = self._lag(walker, home) < self.backend.milestones.partition.spacing(home.face) / 2
+        return is_near and overshoot(self.backend.cells, *home.face, values) < home.width
+
     def steer(self, walker: Walker, home: Restraint, spacing: int) -> Walker:
-        """Drag the restraint from wherever the walker stands to its milestone."""
-        cells, effort = self.backend.cells, max(spacing // 4, 1)
+        """Drag the restraint from wherever the walker stands to its milestone.
 
-        def values() -> np.ndarray:
-            return checked_values(self.backend, home, walker.state[None])[0]
-
-        start = gap(cells, *home.face, values())
+        Two volumes need not touch at all, so among volumes a walker may end elsewhere.
+        """
+        backend, effort = self.backend, max(spacing // 4, 1)
+        start = gap(backend.cells, *home.face, checked_values(backend, home, walker.state[None])[0])
         stages = min(int(abs(start - home.offset) / home.width), 10 * _STEERING_TRIES)
         for offset in np.linspace(start, home.offset, stages + 1)[1:]:
-            walker = self.run(walker, home._replace(offset=offset), 1, effort, tune=True)[1]
-        reach = self.backend.milestones.partition.spacing(home.face) / 2
+            walker = self.pull(walker, home._replace(offset=offset), effort)
         for _ in range(_STEERING_TRIES):
-            distance = abs(gap(cells, *home.face, values()) - home.offset)
-            if distance < reach and overshoot(cells, *home.face, values()) < home.width:
+            if self.has_arrived(walker, home):
                 return walker
-            walker = self.run(walker, home, 1, effort, tune=True)[1]
+            walker = self.pull(walker, home, effort)
+        if len(backend.cells.volumes):
+            return walker
+        values = backend.values(walker.state[None])[0] * backend.milestones.partition.scales
         raise MilestoningError(
-            f"milestone {label_of(home.face)} was not reached: the CVs stopped at "
-            f"{values() * self.backend.milestones.partition.scales}. Check that it can be "
-            "reached and that its units fit, narrow the restraint, or seed from a trajectory"
+            f"milestone {label_of(home.face)} was not reached: the CVs stopped at {values}. Check "
+            "that it can be reached and that its units fit, narrow the restraint, or seed from a "
+            "trajectory"
         )
+
+    def pull(self, walker: Walker, home: Restraint, effort: int) -> Walker:
+        """One stage of steering, which need keep no distribution."""
+        return self.run(walker, home, 1, effort, tune=True)[1]
 
 
 def checked_values(backend: Backend, home: Restraint, states: np.ndarray) -> np.ndarray:

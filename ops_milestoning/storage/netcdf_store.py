@@ -1,8 +1,11 @@
 """Records in a group of their own inside a netCDF file. Reading them runs no stored code."""
 
+import gc
 import json
 import mmap
+import uuid
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 
 import netCDF4
@@ -19,15 +22,25 @@ _CHUNK_NUMBERS = 16384
 _NARROW = 16
 
 
+def is_open_here(path: Path) -> bool:
+    """HDF5 shares a file that one process opens twice, and crashes once either has closed it."""
+    datasets = (thing for thing in gc.get_objects() if issubclass(type(thing), netCDF4.Dataset))
+    for dataset in datasets:
+        with suppress(OSError, ValueError, RuntimeError):
+            if dataset.isopen() and path.samefile(dataset.filepath()):
+                return True
+    return False
+
+
 def open_dataset(path: Path) -> netCDF4.Dataset:
-    """Read-only. A file that another process holds open is read through memory, past its lock."""
+    """Read-only. A file that is open already, here or elsewhere, is read through memory."""
     try:
-        try:
-            return netCDF4.Dataset(path)
-        except OSError:
-            with path.open("rb") as file:
-                image = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
-            return netCDF4.Dataset("image", memory=image)
+        with suppress(OSError):
+            if not is_open_here(path):
+                return netCDF4.Dataset(path)
+        with path.open("rb") as file:
+            image = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+        return netCDF4.Dataset(f"image-{uuid.uuid4().hex}", memory=image)
     except (OSError, ValueError, RuntimeError) as error:
         raise damaged(str(path), error) from error
 

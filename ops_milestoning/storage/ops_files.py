@@ -1,14 +1,18 @@
 """Opening a file through OPS itself. Unlike our own readers, this runs stored function CVs."""
 
+import io
 import os
-from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
+import shutil
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager, redirect_stdout
+from pathlib import Path
 
 import openpathsampling as paths
 
 from ..errors import MilestoningError
-from ..hints import Storage
-from .netcdf_store import NetcdfStore
+from ..hints import CV, Storage
+from .netcdf_store import NetcdfStore, is_open_here
 from .reading import is_netcdf, open_archive
 
 
@@ -31,6 +35,22 @@ def _patched_for_simstore() -> Iterator[None]:
                 delattr(owner, name)
 
 
+def why_unstorable(cvs: Sequence[CV], in_netcdf: bool) -> str:
+    """Empty if OPS can store them all."""
+    for cv in cvs:
+        if in_netcdf and hasattr(cv, "func_config"):
+            return f"CV {cv.name!r} is of SimStore's kind, which only a .db file can hold."
+        try:
+            with redirect_stdout(io.StringIO()):
+                cv.to_dict() if isinstance(cv, paths.CallableCV) else None
+        except RuntimeError:
+            return (
+                f"OPS cannot store CV {cv.name!r}, whose function uses a global name: import "
+                "modules inside it, and pass values as its arguments."
+            )
+    return ""
+
+
 @contextmanager
 def open_storage(source: Storage) -> Iterator[paths.Storage]:
     """A file name is opened for reading and closed again; anything else is passed through."""
@@ -51,4 +71,6 @@ def open_storage(source: Storage) -> Iterator[paths.Storage]:
 
             kind = ops_storage.Storage
             stack.enter_context(_patched_for_simstore())
+        elif is_open_here(Path(source)):
+            source = shutil.copy(source, stack.enter_context(tempfile.TemporaryDirectory()))
         yield stack.enter_context(closing(kind(os.fspath(source), "r")))

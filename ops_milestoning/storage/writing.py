@@ -80,8 +80,12 @@ def _save_objects(storage: Any, objects: Sequence[object]) -> None:
     try:
         for thing in objects:
             storage.save(thing)
-    except RuntimeWarning as error:  # how OPS refuses a second CV of one name
-        raise MilestoningError(f"OPS cannot store this study: {error}") from error
+    except (RuntimeWarning, RuntimeError, ValueError, TypeError) as error:
+        if str(error).startswith("NetCDF"):  # the disk's fault, and not the object's
+            raise
+        cause = " ".join(str(error).split())
+        cause = cause if len(cause) < 400 else f"{cause[:100]} ... {cause[-250:]}"
+        raise MilestoningError(f"OPS cannot store this study: {cause}") from error
     storage.sync_all()
 
 

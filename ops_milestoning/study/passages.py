@@ -85,10 +85,13 @@ def frozen_roams(study: Study) -> list[Batch[Roam]]:
 
 
 def round_trips(study: Study) -> int | None:
-    """Under the frozen bias; None if no walker was meant to roam."""
+    """Under the frozen bias, to the state that has fewest; None if no walker was meant to roam."""
     if not any(archive.header.roams for archive in study.archives):
         return None
-    return sum(batch.task.crossings for batch in frozen_roams(study)) // 2
+    tasks = [batch.task for batch in frozen_roams(study)]
+    if len(entries := [task.entries for task in tasks if len(task.entries) > 2]):
+        return int(np.sum(entries, axis=0).min())
+    return sum(task.crossings for task in tasks) // 2
 
 
 def _census(batches: Sequence[Batch[Roam]]) -> np.ndarray:
@@ -103,18 +106,26 @@ def _census(batches: Sequence[Batch[Roam]]) -> np.ndarray:
     return np.concatenate(tables)
 
 
-def _sides(study: Study, model: Model, known: np.ndarray) -> np.ndarray:
+def known_sides(study: Study, model: Model) -> np.ndarray:
+    """For each cell 0 behind the model's reactant, 1 behind its product, and else -1."""
+    header = next(archive.header for archive in study.archives if archive.header.sides)
+    reactant, own = set(np.array(model.labels)[model.space.reactant]), study.question
+    if reactant in (set(own.reactant), set(own.product)):
+        cells, sides = header.sides, [0, 1] if reactant == set(own.reactant) else [1, 0]
+    else:
+        cells = study.header.owners
+        sides = [int(labels[0] not in reactant) for labels in study.states.values()]
+    return np.array([*sides, -1])[list(cells)]
+
+
+def _sides(model: Model, known: np.ndarray) -> np.ndarray:
     """Between the ends, the mean committor of a cell's faces, by their flux."""
     cells = np.array(list(map(parse_label, model.labels))).ravel()
     committor = np.repeat(np.nan_to_num(model.chain.committor[:, 0], nan=0.5), 2)
     flux = np.repeat(model.chain.equilibrium_flux[:, 0], 2) + 1e-300
     sums = [np.bincount(cells, flux * part, len(known)) for part in (committor, 1)]
     between = (sums[0] + 0.5e-300) / (sums[1] + 1e-300)
-    return np.where(known < 0, between, known if _is_forward(study, model) else 1 - known)
-
-
-def _is_forward(study: Study, model: Model) -> bool:
-    return bool(model.space.reactant[model.labels.index(study.question.reactant[0])])
+    return np.where(known < 0, between, known)
 
 
 def populations(study: Study, model: Model) -> Populations | None:
@@ -122,7 +133,7 @@ def populations(study: Study, model: Model) -> Populations | None:
     batches = frozen_roams(study)
     if not batches or len({archive.header.run.restraint for archive in study.archives}) > 1:
         return None
-    census, sides = _census(batches), np.array(batches[0].archive.header.sides)
+    census, sides = _census(batches), known_sides(study, model)
     walkers, row = np.unique(census[:, 0].astype(np.int64), return_inverse=True)
     low, high = census[:, 1:3].astype(np.int64).T
     tables = []
@@ -137,7 +148,7 @@ def populations(study: Study, model: Model) -> Populations | None:
         trials.append(batch.array("origins") + np.array([first_walker(batch.archive), 0, 0, 0]))
     walker, cell, last, _ = np.concatenate(trials).T
     return Populations(
-        _roaming(walkers), tables[0] / study.frame_time, tables[1], _sides(study, model, sides),
+        _roaming(walkers), tables[0] / study.frame_time, tables[1], _sides(model, sides),
         _roaming(walker), cell, _positions(last, model),
     )  # fmt: skip
 

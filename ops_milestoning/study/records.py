@@ -11,7 +11,7 @@ from ..hints import Json
 from ..kinetics.labels import Face, is_short_of
 from ..kinetics.legs import Restraint
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 STUDY = "study"
 # The array in which a walker hands on its state, with its sampler's tuning as the last column.
 CARRIED = "chain"
@@ -58,7 +58,8 @@ class Header(Record):
     """``fingerprints`` tell a scheme's steps apart, since those have no seed.
 
     ``sides`` are those of `geometry.sides`, if walkers roam or the product is ``absorbing``.
-    ``burn_in`` is the first share of the walkers' time, which does not count.
+    ``burn_in`` is the first share of the walkers' time, which does not count. ``owners`` are the
+    cells' numbers among the ``states``; the run serves all their pairs, or only its two ends.
     """
 
     kind = STUDY
@@ -76,6 +77,14 @@ class Header(Record):
     sides: tuple[int, ...] = ()
     burn_in: float = 0.0
     absorbing: bool = False
+    cv_names: tuple[str, ...] = ()
+    states: tuple[tuple[str, tuple[str, ...]], ...] = ()
+    owners: tuple[int, ...] = ()
+    is_all_pairs: bool = False
+
+    @property
+    def has_many_ends(self) -> bool:
+        return self.is_all_pairs and len(self.states) > 2
 
     def is_sampled(self, face: Face) -> bool:
         """All milestones are, but an absorbing product and those behind it."""
@@ -93,6 +102,15 @@ class Given(Record):
     kind = "given"
     face: Face
     count: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class Probe(Record):
+    """States from these ``faces``, with what the user's Python code made of them."""
+
+    kind = "probe"
+    faces: tuple[Face, ...]
+    has_responses: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -171,6 +189,7 @@ class Passages(Shooting):
 
     kind = "passages"
     is_in_first_pass: bool = False
+    has_tracks: bool = False
     limit: int = 0
     cut_short: int = 0
 
@@ -206,6 +225,8 @@ class Roam(Task):
     seen: tuple[float, ...] = ()
     crossings: int = 0
     travelled: int = 0
+    # For each of the ends, the crossings that led to it.
+    entries: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -276,4 +297,4 @@ class Plan(Record):
 
 
 _TASKS = (Seed, Roam, DrawnShots, GivenShots, Passages, Origins, Restart, Stretch)
-KINDS = {kind.kind: kind for kind in (Header, Given, Plan, *_TASKS)}
+KINDS = {kind.kind: kind for kind in (Header, Given, Probe, Plan, *_TASKS)}

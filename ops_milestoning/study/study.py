@@ -12,7 +12,7 @@ import numpy as np
 
 from ..errors import MilestoningError
 from ..kinetics.convergence import first_to_pool
-from ..kinetics.labels import Face, label_of
+from ..kinetics.labels import Face, label_of, listing
 from ..kinetics.resampling import ROAMING, Draws
 from ..kinetics.weights import face_code
 from .archive import Archive
@@ -80,6 +80,9 @@ class Study:
         self.archives, self.description = list(archives), archives[0].header.study
         self.method, self.frame_time = KINDS[self.description.method](), self.description.frame_time
         self.question = Question(self.description.reactant, self.description.product)
+        ends = {listing(end): end for end in (self.question.reactant, self.question.product)}
+        self.header = max((archive.header for archive in archives), key=lambda h: len(h.states))
+        self.states = dict(self.header.states) or ends
         tasks = [
             (archive, task)
             for archive in archives

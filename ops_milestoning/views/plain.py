@@ -61,4 +61,5 @@ class Overview(NamedTuple):
     definition: str
     counted: Counted | None
     round_trips: int | None
-    is_absorbing: bool = False
+    is_absorbing: bool
+    state_rates: Mapping[tuple[str, str], Value]

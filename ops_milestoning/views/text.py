@@ -78,6 +78,9 @@ def facts(result: Overview) -> list[tuple[str, str]]:
     if result.reverse_mfpt.value:
         name = "MFPT back" + " (first pass)" * bool(result.iterations)
         lines.append((name, with_interval(*result.reverse_mfpt, unit)))
+    lines += [
+        (f"Rate {a} -> {b}", with_interval(*v, None)) for (a, b), v in result.state_rates.items()
+    ]
     if result.force_evaluations is not None:
         lines.append(("Force evaluations", f"{result.force_evaluations:.3g}"))
     return lines

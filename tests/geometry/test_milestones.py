@@ -78,7 +78,6 @@ def test_interfaces_and_states_name_the_milestones():
     left, right = paths.CVDefinedVolume(X, -np.inf, -0.8), paths.CVDefinedVolume(X, 0.8, np.inf)
     network = ms.MilestoningNetwork(milestones, left, right)
     assert (network.reactant, network.product) == (("0_1",), ("4_5",))
-    with pytest.raises(ms.MilestoningError, match="ends inside cell 4"):
-        ms.MilestoningNetwork(milestones, left, paths.CVDefinedVolume(X, 0.7, np.inf))
-    with pytest.raises(ms.MilestoningError, match="own CVs"):
-        ms.MilestoningNetwork(milestones, left, paths.CVDefinedVolume(Y, 0.8, np.inf))
+    for cv in (X, Y):  # an edge that is no level becomes a milestone of its own
+        network = ms.MilestoningNetwork(milestones, left, paths.CVDefinedVolume(cv, 0.7, np.inf))
+        assert "4_7" in network.product

@@ -25,6 +25,8 @@ def objects():
     options = {"starts": ms.StartSampling(np.float64(0.2)), "max_frames": np.int64(99)}
     euler = ms.EulerMaruyamaIntegrator(np.float64(1e-4), 10, 10)
     kinds = (ms.FirstHitEnsemble, ms.BackwardShotEnsemble, ms.LPTSegmentEnsemble)
+    ranges = (-np.inf, -0.9), (0.9, np.inf), (-0.1, 0.1)
+    below, above, middle = (paths.CVDefinedVolume(levels.cvs[0], *ends) for ends in ranges)
     return [
         snapshot,
         cells,
@@ -34,6 +36,7 @@ def objects():
         ms.OffsetCV("offset", [0, [1, 2]], period=np.float64(3), axis="X"),
         ms.LigandRMSDCV("pose", np.eye(4, 3), 3, [0, 1, 2]),
         ms.MilestoningNetwork(levels, "0_1", "4_5", absorbing=True),
+        ms.MilestoningNetwork([levels, ~middle], states=[below, above, middle]),
         ms.ForceCV("force", force, period=3),
         toy_engine(ms.MuellerBrown(), 2, integ=euler),
         *(kind(levels, "1_2") for kind in kinds),

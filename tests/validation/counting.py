@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import three_wells
 from landscapes import LANDSCAPES
 from systems import MUELLER_FLUX, double_well, log_error, simulate
 from validation.brute_force import steady_state_mfpt
@@ -10,6 +11,7 @@ from validation.toys import well_reference
 
 import ops_milestoning as ms
 from ops_milestoning.models.mueller import mueller
+from ops_milestoning.models.setup import Setup
 
 SETUPS = {name: landscape.setup for name, landscape in LANDSCAPES.items()}
 SETUPS |= {"mueller": mueller, "mueller100": lambda: mueller(100), "well": double_well}
@@ -106,7 +108,29 @@ def precision():
         _seeds("well", way, "precision", 0.1, 200, well_reference(200_000)[0])
 
 
+@kept
+def rate_run(budget, seed):
+    network, engine, snapshot = three_wells.mstis()
+    setup = Setup(ms.MilestoningNetwork(network), engine, snapshot)
+    result = ms.analyze(
+        simulate(setup, None, None, seed, None, {"budget": budget}, workers=WORKERS)
+    )
+    return [result.rate_matrix(which).values.tolist() for which in ("rate", "low", "high")]
+
+
+def rate_matrix():
+    pairs = ~np.eye(3, dtype=bool)
+    rate, low, high = np.array([rate_run(5e6, n) for n in range(1, 21)]).swapaxes(0, 1)[..., pairs]
+    truth = three_wells.RATES[pairs]
+    print(f"mean over brute force: {(rate.mean(axis=0) / truth).round(3)}")
+    print(
+        f"scatter {np.log(rate).std(axis=0).mean():.1%}, stated {log_error((low, high)).mean():.1%}"
+    )
+    print(f"held {((low < truth) & (truth < high)).sum()} of {rate.size}")
+
+
 CHECKS = (
+    rate_matrix,
     landscapes,
     small_budget,
     mueller_counted,

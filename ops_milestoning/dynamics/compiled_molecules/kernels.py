@@ -150,7 +150,7 @@ def walk(
             break
         if not _next_frame(model, lanes, clock):
             return count, False
-        clock, is_full = clock + 1, count + 2 * LANES * len(cells.points) > len(arrivals)
+        clock, is_full = clock + 1, count + 2 * LANES * cells.n_cells > len(arrivals)
         for lane in range(LANES):
             job = lanes.job[lane]
             if job < 0:

@@ -172,7 +172,7 @@ class _Reader:
 
 def _cvs(milestones: Milestones) -> tuple[np.ndarray, Terms]:
     points, atoms = np.zeros((len(milestones.cvs), 6), np.int64), list[tuple[Any, Any]]()
-    for row, cv in zip(points, milestones.cvs, strict=True):
+    for row, cv in zip(points, milestones.equivalents, strict=True):
         if type(cv) not in (DistanceCV, AngleCV, DihedralCV):
             raise NotCompilableError(f"CV {cv.name!r} is no distance, angle or dihedral of ours")
         row[:2] = len(cv.groups), len(atoms)

@@ -67,11 +67,13 @@ class OpenMMBackend(SteppingBackend):
             stride = stride or (GPU_STRIDE if is_gpu and self.atoms >= _SOLVATED else 1)
         self.steps_per_frame = stride or engine.n_steps_per_frame
         self.frame_time, self.time_unit = self.dt * self.steps_per_frame, "ps"
-        self._inner_stride = self.steps_per_frame if fast else None
+        may_watch = fast and not len(self.cells.volumes)
+        self._inner_stride = self.steps_per_frame if may_watch else None
         system, integrator = self.wiring.wired(
             self.engine.system, engine.integrator, self._inner_stride
         )
-        self.watches = fast and self.has_forces and as_custom(engine.integrator, system) is not None
+        is_custom = as_custom(engine.integrator, system) is not None
+        self.watches = may_watch and self.has_forces and is_custom
         self._contexts: list[tuple[int, StateContext]] = []
         self._context_seed = int(self.rng.integers(2**62))
         self.dynamics = self.new_context(system, integrator)
@@ -94,10 +96,10 @@ class OpenMMBackend(SteppingBackend):
         is_periodic = self.engine.system.usesPeriodicBoundaryConditions()
         return split_state(state, self.atoms)[2] if is_periodic else None
 
-    def can_escape(self, state: np.ndarray) -> bool:
+    def can_escape(self, state: np.ndarray, axis: int) -> bool:
         positions, _, box = split_state(state, self.atoms)
         parts = self.engine.system, self.structure, positions, box, self.kt or 0
-        return can_escape(self.milestones, *parts)
+        return can_escape(self.milestones.equivalents[axis], *parts)
 
     def _learn_dynamics(self, kt: float | None) -> None:
         integrator, system = self.engine.integrator, self.engine.system
@@ -146,6 +148,8 @@ class OpenMMBackend(SteppingBackend):
             return f"cells checked inside the integrator {every}"
         if not self.has_forces:
             reason = self.wiring.obstacle
+        elif fast and len(self.cells.volumes):
+            return f"volumes checked from Python {every}"
         elif fast:
             reason = f"{type(self.engine.integrator).__name__} is driven as it is"
         else:
@@ -291,7 +295,7 @@ class OpenMMBackend(SteppingBackend):
         if self._isomers is None:
             topology = getattr(self.engine.topology, "mdtraj", None)
             positions = split_state(initial, self.atoms)[0]
-            self._isomers = Isomers(topology, positions, self.milestones.cvs)
+            self._isomers = Isomers(topology, positions, self.milestones.equivalents)
         return self._isomers
 
     def _positions(self, states: np.ndarray) -> np.ndarray:

@@ -3,9 +3,9 @@
 import numpy as np
 import openmm
 
-from ...geometry.milestones import Milestones
 from ...geometry.molecular_cvs import LoneForce
 from ...geometry.structure import Structure
+from ...hints import CV
 from .integrators import copy_of
 
 _RESTRAINTS = (
@@ -18,7 +18,7 @@ _WAYS = np.array([[1, 1, 1], [-1, -1, 1], [1, -1, -1], [-1, 1, -1]])
 
 
 def can_escape(
-    milestones: Milestones,
+    cv: CV,
     system: openmm.System,
     structure: Structure,
     positions: np.ndarray,
@@ -26,8 +26,7 @@ def can_escape(
     kt: float,
 ) -> bool:
     """Whether the CV parts two molecules, and no restraint of the user's holds them near."""
-    parting = getattr(milestones.cvs[0], "parting", None)
-    if parting is None or not milestones.partition.are_levels:
+    if (parting := getattr(cv, "parting", None)) is None:
         return False
     sides = [np.isin(structure.molecule, structure.molecule[list(atoms)]) for atoms in parting]
     if (sides[0] & sides[1]).any():

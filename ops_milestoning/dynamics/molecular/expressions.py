@@ -12,7 +12,7 @@ from ...geometry.cells import Cells, anchor_distance, level_between
 from ...kinetics.legs import Restraint
 
 
-def _wrapped(difference: str, period: float) -> str:
+def wrapped(difference: str, period: float) -> str:
     if not period:
         return f"({difference})"
     return f"(({difference}) - {float(period)!r}*floor(({difference})/{float(period)!r} + 0.5))"
@@ -20,27 +20,37 @@ def _wrapped(difference: str, period: float) -> str:
 
 def _squared_distance(periods: np.ndarray, point: Sequence[str]) -> str:
     terms = [
-        _wrapped(f"ms_s{axis} - ({coordinate})", period) + "^2"
-        for axis, (coordinate, period) in enumerate(zip(point, periods, strict=True))
+        wrapped(f"ms_s{axis} - ({coordinate})", period) + "^2"
+        for axis, (coordinate, period) in enumerate(zip(point, periods, strict=False))
     ]
     return "(" + " + ".join(terms) + ")"
 
 
 def _to_variable(cells: Cells, name: str) -> str:
-    return _squared_distance(cells.periods, [f"{name}{axis}" for axis in range(len(cells.periods))])
+    return _squared_distance(
+        cells.periods, [f"{name}{axis}" for axis in range(cells.points.shape[1])]
+    )
 
 
-def _to_anchors(cells: Cells) -> list[str]:
-    return [_squared_distance(cells.periods, list(map(repr, row))) for row in cells.points.tolist()]
+def squared_distances(points: np.ndarray, periods: np.ndarray) -> list[str]:
+    return [_squared_distance(periods, list(map(repr, row))) for row in points.tolist()]
+
+
+def off_centre(cells: Cells) -> str:
+    """From the centre of a restraint on a level or a Voronoi face."""
+    if cells.are_levels:
+        return wrapped("ms_s0 - ms_low0 - ms_offset", cells.periods[0])
+    lead = f"({_to_variable(cells, 'ms_low')} - {_to_variable(cells, 'ms_high')})"
+    return f"({lead}*ms_reach - ms_offset)"
 
 
 def restraint_energy(cells: Cells) -> str:
     """W/kT inside the two cells, in the variables of `restraint_variables`."""
-    if cells.are_levels:
-        gap = _wrapped("ms_s0 - ms_low0", cells.periods[0])
-    else:
-        gap = f"({_to_variable(cells, 'ms_low')} - {_to_variable(cells, 'ms_high')})*ms_reach"
-    return f"0.5*(({gap} - ms_offset)*ms_stiffness)^2"
+    return f"0.5*({off_centre(cells)}*ms_stiffness)^2"
+
+
+def holding_energy(cells: Cells) -> str:
+    return f"{restraint_energy(cells)} + {wall_energy(cells)}"
 
 
 def wall_energy(cells: Cells) -> str:
@@ -49,27 +59,23 @@ def wall_energy(cells: Cells) -> str:
         return "0"
     depths = [
         f"min((ms_to_low - {other})*ms_low_reach{cell}, (ms_to_high - {other})*ms_high_reach{cell})"
-        for cell, other in enumerate(_to_anchors(cells))
+        for cell, other in enumerate(squared_distances(cells.points, cells.periods))
     ]
     own = "; ".join(f"ms_to_{end} = {_to_variable(cells, f'ms_{end}')}" for end in ("low", "high"))
     return f"0.5*ms_stiffness^2*({' + '.join(f'max(0, {depth})^2' for depth in depths)}); {own}"
 
 
-def bias_energy(
-    centres: np.ndarray, periods: np.ndarray, sharpness: float, heights: Sequence[str]
-) -> str:
+def bias_energy(squares: Sequence[str], sharpness: float, heights: Sequence[str]) -> str:
     """That of `starts.bias` in kT. Each sum is taken relative to about its largest term."""
-    powers = [f"ms_power{index}" for index in range(len(centres))]
+    powers = [f"ms_power{index}" for index in range(len(squares))]
     lifted = [f"{power} + {height}" for power, height in zip(powers, heights, strict=True)]
     sums, definitions = [], []
     for name, terms in (("ms_top", powers), ("ms_lifted_top", lifted)):
         sums.append(f"({name} + log({' + '.join(f'exp({term} - {name})' for term in terms)}))")
         # Rounded, so that it has no derivative to work out.
         definitions.append(f"{name} = floor({reduce('max({}, {})'.format, terms)})")
-    for power, centre in zip(powers, centres.tolist(), strict=True):
-        definitions.append(
-            f"{power} = -{sharpness!r}*{_squared_distance(periods, list(map(repr, centre)))}"
-        )
+    for power, square in zip(powers, squares, strict=True):
+        definitions.append(f"{power} = -{sharpness!r}*{square}")
     return "; ".join([" - ".join(sums), *definitions])
 
 
@@ -89,13 +95,13 @@ def stays_in_cell(cells: Cells) -> str:
     """1 inside the cell of `cell_variables`; 0 outside, and wherever rounding leaves doubt."""
     if cells.are_levels:
         if cells.periods[0]:
-            return f"step(ms_half - abs({_wrapped('ms_s0 - ms_middle', cells.periods[0])}))"
+            return f"step(ms_half - abs({wrapped('ms_s0 - ms_middle', cells.periods[0])}))"
         return "step(ms_s0 - ms_bottom)*step(ms_top - ms_s0)"
     own = _to_variable(cells, "ms_anchor")
     # The cell's own anchor is told from the others by its number, not by its distance.
     tests = [
         f"max(delta(ms_cell - {cell}), step({other} - ms_own))"
-        for cell, other in enumerate(_to_anchors(cells))
+        for cell, other in enumerate(squared_distances(cells.points, cells.periods))
     ]
     return f"{'*'.join(tests)}; ms_own = {own}*(1 + 1e-12)"
 

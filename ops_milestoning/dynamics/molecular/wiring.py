@@ -28,7 +28,7 @@ class Wiring:
         is_gpu: bool,
     ) -> None:
         self.milestones, self.ties, self.obstacle = milestones, list[list[int]](), ""
-        system, cvs = engine.system, milestones.cvs
+        system, cvs = engine.system, milestones.equivalents
         for cv in cvs:
             if not isinstance(cv, MolecularCV):
                 self.obstacle = f"CV {cv.name!r} has no OpenMM force"
@@ -59,7 +59,7 @@ class Wiring:
     ) -> tuple[openmm.System, openmm.Integrator]:
         """Copies of both. Given a ``stride``, the integrator checks the cell itself if it can."""
         system = copy_of(system)
-        for cv, group in zip(self.milestones.cvs, self.cv_groups, strict=False):
+        for cv, group in zip(self.milestones.equivalents, self.cv_groups, strict=False):
             force = cv.force(system)
             force.setForceGroup(group)
             system.addForce(force)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ...errors import MilestoningError
 from ...geometry.cells import Cells
 from ...geometry.milestones import Milestones
 from ...hints import Engine, Snapshot
@@ -22,15 +23,21 @@ class CompiledBackend(Backend):
 
     def __init__(self, milestones: Milestones, engine: Engine, template: Snapshot) -> None:
         super().__init__(milestones)
-        self.model = toy_model(milestones, engine, template)
+        self.model, self._forms = toy_model(milestones, engine, template)
         self.codec = SnapshotCodec(template, engine)
         self.frame_time = self.model.dt * self.model.steps_per_frame
         self.kt, self.steps_per_frame = self.model.kt, self.model.steps_per_frame
-        self._reach = 0.5 / milestones.partition.distances + np.eye(len(self.cells.points))
+        self._reach, partition = np.zeros((0, 0)), milestones.partition
+        if not len(self.cells.volumes):
+            self._reach = 0.5 / partition.distances + np.eye(len(self.cells.points))
+        usual = [np.abs(partition.marks(k)).mean() / s for k, s in enumerate(partition.scales)]
+        # The size of each scaled CV's gradient along each axis; exact for a linear one.
+        self.slopes = np.array([f.slopes(v) for f, v in zip(self._forms, usual, strict=True)])
+        self.is_flat = not (self.model.is_curved or len(self.cells.volumes))
 
     def default_width(self, cell: float) -> float:
         """Narrow is cheaper, until frames step over the restraint and the weights scatter."""
-        speed = np.sqrt(self.model.cv_matrix**2 @ (self.model.kt / self.model.masses)).max()
+        speed = np.sqrt(self.slopes**2 @ (self.model.kt / self.model.masses)).max()
         return float(np.clip(2 * speed * self.frame_time, 0.03 * cell, 0.3 * cell))
 
     def state_of(self, snapshot: Snapshot) -> np.ndarray:
@@ -40,7 +47,20 @@ class CompiledBackend(Backend):
         return self.codec.unpack(state)
 
     def values(self, states: np.ndarray) -> np.ndarray:
-        return states[:, : len(self.model.axes)] @ self.model.cv_matrix.T + self.model.cv_shift
+        positions = states[:, : len(self.model.axes)]
+        if self.model.is_curved:
+            return np.column_stack([form.at(positions) for form in self._forms])
+        return positions @ self.model.cv_matrix.T + self.model.cv_shift
+
+    def _check_forms(self, states: np.ndarray) -> None:
+        """A fitted formula is held against the user's function where trajectories really go."""
+        for state in states[:2] if self.model.is_curved else ():
+            theirs = self.milestones.values(self.snapshot_of(state))
+            if not np.allclose(self.values(state[None])[0], theirs, rtol=1e-6, atol=1e-5):
+                raise MilestoningError(
+                    f"a CV is a distance in most places, but not at {state[: len(state) // 2]}: "
+                    "run into a new file with fast=False"
+                )
 
     def reverse(self, states: np.ndarray) -> np.ndarray:
         return states * np.repeat([1.0, -1.0], len(self.model.axes))
@@ -71,12 +91,13 @@ class CompiledBackend(Backend):
             *self._workspace(), home, ends, streams, legs, max_frames, until_recrossing
         ):
             raise not_finite(f"on a trajectory from milestone {label_of(home.face)}")
+        self._check_forms(ends)
         self.force_evaluations += int(legs[:, FRAMES].sum()) * self.model.steps_per_frame
         return legs, ends
 
     def walk(self, states: np.ndarray, homes: np.ndarray, goals: np.ndarray, frames: int) -> Walk:
         states, homes, clocks = states.copy(), homes.copy(), np.zeros(len(states), np.int64)
-        arrivals = np.empty((200_000 + 4 * LANES * len(self.cells.points), 4), np.int64)
+        arrivals = np.empty((200_000 + 4 * LANES * self.cells.n_cells, 4), np.int64)
         count, is_finite = kernels.walk(
             *self._workspace(), Restraint(0, 1, np.inf), states, self.streams(len(states)),
             homes, np.array(goals, order="C"), clocks, arrivals, frames,

@@ -119,7 +119,7 @@ def walk(
         if clock == deadline:
             deadline = _next_deadline(lanes, active, clock, frames)
         clock += advance(model, cells, free, lanes, active, deadline - clock)
-        is_full = count + 2 * LANES * len(cells.points) > len(arrivals)
+        is_full = count + 2 * LANES * cells.n_cells > len(arrivals)
         for lane in range(active - 1, -1, -1):
             made = clock - lanes.started[lane]
             stop = is_full or made == frames

@@ -6,7 +6,17 @@ from typing import NamedTuple
 import numpy as np
 
 from ...compiling import compiled, inlined
-from ...geometry.cells import Cells, anchor_distance, level_between, locate, squared_distance, wrap
+from ...geometry.cells import (
+    Cells,
+    anchor_distance,
+    ground_cell,
+    ground_count,
+    level_between,
+    locate,
+    off_centre,
+    squared_distance,
+)
+from ...geometry.depths import clearance, wrap
 from ...kinetics.legs import Restraint
 from ..vector_math import draw_noise, exp, prefer_wide_vectors
 from .model import ToyModel
@@ -141,6 +151,13 @@ def _add_residence(
 ) -> None:
     prefer_wide_vectors()
     values, residence, inverse = lanes.values, lanes.residence, 1 / home.width
+    if len(cells.volumes):
+        for lane in range(count):
+            for k in range(len(model.cv_axes)):
+                lanes.after[k] = values[k, lane]
+            along = off_centre(cells, home, lanes.after) * inverse
+            residence[lane] += exp(-0.5 * along * along)
+        return
     if cells.are_levels:
         level, period = level_between(cells, home.low, home.high), cells.periods[0]
         for lane in range(count):
@@ -160,6 +177,20 @@ def _add_residence(
 
 
 @inlined
+def _curve(model: ToyModel, lanes: Lanes, first: int, stop: int) -> None:
+    """Complete the values of these lanes, which hold the linear part."""
+    values, x = lanes.values, lanes.x
+    for k in range(len(model.cv_axes)):
+        square, root = model.cv_squares[k], model.cv_roots[k]
+        for lane in range(first, stop):
+            value = values[k, lane]
+            for i in range(len(model.axes)):
+                for j in range(len(model.axes)):
+                    value += square[i, j] * x[i, lane] * x[j, lane]
+            values[k, lane] = root * math.sqrt(abs(value)) if root != 0 else value
+
+
+@inlined
 def _any_left(model: ToyModel, lanes: Lanes, count: int) -> bool:
     prefer_wide_vectors()
     values, previous, centre, x = lanes.values, lanes.previous, lanes.centre, lanes.x
@@ -170,6 +201,8 @@ def _any_left(model: ToyModel, lanes: Lanes, count: int) -> bool:
             for i in range(len(model.axes)):
                 value += row[i] * x[i, lane]
             previous[k, lane], values[k, lane] = values[k, lane], value
+    if model.is_curved:
+        _curve(model, lanes, np.int64(0), count)
     total, slope, radius_squared = 0, lanes.slope, lanes.radius_squared
     for lane in range(count):
         distance = rise = 0.0
@@ -213,7 +246,7 @@ def _bound_by_levels(cells: Cells, lanes: Lanes, lane: int) -> int:
     if cells.periods[0] > 0:
         second = min(second, cells.periods[0] - abs(nearest))
     lanes.slope[0, lane], lanes.radius_squared[lane] = _MARGIN / nearest, (second / _MARGIN) ** 2
-    return locate(cells, lanes.after)
+    return ground_cell(cells, lanes.after)
 
 
 @inlined
@@ -244,12 +277,24 @@ def _bound_by_faces(
 @inlined
 def _bound_by_images(cells: Cells, lanes: Lanes, lane: int) -> int:
     """Faces bend at the edge of a period, but the triangle inequality still holds."""
-    cell, other = locate(cells, lanes.after), math.inf
+    cell, other = ground_cell(cells, lanes.after), math.inf
     for anchor in range(len(cells.points)):
         if anchor != cell:
             other = min(other, squared_distance(cells, anchor, lanes.after))
     radius = (math.sqrt(other) - math.sqrt(squared_distance(cells, cell, lanes.after))) / 2
     lanes.radius_squared[lane] = (radius / _MARGIN) ** 2
+    return cell
+
+
+@compiled
+def _bound_by_volumes(cells: Cells, lanes: Lanes, lane: int) -> int:
+    cell, radius = locate(cells, lanes.after), clearance(cells.volumes, lanes.after) / _MARGIN
+    lanes.radius_squared[lane], lanes.slope[0, lane] = math.inf, 0.0
+    if cell < ground_count(cells) and cells.are_levels:
+        _bound_by_levels(cells, lanes, lane)
+    elif cell < ground_count(cells):
+        _bound_by_images(cells, lanes, lane)
+    lanes.radius_squared[lane] = min(lanes.radius_squared[lane], radius * radius)
     return cell
 
 
@@ -264,6 +309,8 @@ def look_up(model: ToyModel, cells: Cells, reach: np.ndarray, lanes: Lanes, lane
         lanes.before[k] = lanes.previous[k, lane]
         lanes.after[k] = lanes.centre[k, lane] = lanes.values[k, lane]
         is_periodic |= cells.periods[k] > 0
+    if len(cells.volumes):
+        return _bound_by_volumes(cells, lanes, lane)
     if cells.are_levels:
         return _bound_by_levels(cells, lanes, lane)
     if is_periodic:
@@ -298,6 +345,8 @@ def load(model: ToyModel, lanes: Lanes, lane: int, state: np.ndarray, stream: np
         for i in range(size):
             value += model.cv_matrix[k, i] * state[i]
         lanes.values[k, lane] = value
+    if model.is_curved:
+        _curve(model, lanes, lane, lane + 1)
     lanes.stream[lane], lanes.residence[lane] = stream, 0.0
 
 

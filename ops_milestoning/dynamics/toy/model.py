@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from numbers import Real
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,8 +10,9 @@ from openpathsampling.engines import toy
 from openpathsampling.engines.toy import pes as terms
 
 from ...geometry.milestones import Milestones
-from ...hints import CV, Engine, Snapshot
+from ...hints import Engine, Snapshot
 from ..backend import NotCompilableError
+from .cv_forms import Form, form_of
 from .engines import EulerMaruyamaIntegrator, MuellerBrown, masses_of
 
 MAX_DIMENSIONS = 8
@@ -30,7 +30,10 @@ class ToyModel(NamedTuple):
     # Polynomial terms, per axis: sum over p = 1..6 of powers[p - 1] * (x - origin)^p.
     origins: np.ndarray
     powers: np.ndarray
-    # Scaled CVs: cv_matrix @ x + cv_shift.
+    # Scaled CVs: cv_matrix @ x + cv_shift, and if they are curved the rest of a `Form`.
+    is_curved: bool
+    cv_squares: np.ndarray
+    cv_roots: np.ndarray
     cv_matrix: np.ndarray
     cv_shift: np.ndarray
     masses: np.ndarray
@@ -87,65 +90,9 @@ def _potential(pes: toy.PES, masses: np.ndarray) -> tuple[np.ndarray, ...]:
     )
 
 
-class _Affine:
-    """A stand-in coordinate that allows only linear arithmetic, to prove that a CV is linear."""
-
-    def __init__(self, coefficients: np.ndarray) -> None:
-        self.coefficients = coefficients  # the constant comes last
-
-    def __add__(self, other: Any) -> "_Affine":
-        if isinstance(other, Real):
-            return _Affine(np.append(self.coefficients[:-1], self.coefficients[-1] + other))
-        return _Affine(self.coefficients + other.coefficients)
-
-    def __mul__(self, other: Any) -> "_Affine":
-        return _Affine(self.coefficients * float(other))
-
-    def __sub__(self, other: Any) -> "_Affine":
-        return self + other * -1
-
-    def __rsub__(self, other: Any) -> "_Affine":
-        return self * -1 + other
-
-    def __neg__(self) -> "_Affine":
-        return self * -1
-
-    def __truediv__(self, other: Any) -> "_Affine":
-        return self * (1 / float(other))
-
-    def __eq__(self, other: object) -> bool:
-        raise TypeError("a comparison is not linear")
-
-    def __bool__(self) -> bool:
-        raise TypeError("a branch is not linear")
-
-    __radd__, __rmul__ = __add__, __mul__
-
-
-class _Positions:
-    """A stand-in snapshot that has nothing but coordinates."""
-
-    def __init__(self, size: int) -> None:
-        self.xyz = self.coordinates = np.array([[_Affine(row) for row in np.eye(size, size + 1)]])
-
-
-def _linear_form(cv: CV, template: Snapshot, expected: float) -> np.ndarray:
-    position = np.append(template.xyz[0], 1)
-    stand_in = _Positions(len(position) - 1)
-    try:
-        if hasattr(cv, "measure"):
-            value = cv.measure(stand_in)
-        else:
-            value = (getattr(cv, "cv_callable", None) or cv.func)(stand_in, **cv.kwargs)
-        coefficients = value.coefficients
-    except Exception as error:
-        raise NotCompilableError(f"CV {cv.name!r} is not a linear function of position") from error
-    if not math.isclose(coefficients @ position, expected, rel_tol=1e-6, abs_tol=1e-6):
-        raise NotCompilableError(f"CV {cv.name!r} changes its function's value")
-    return coefficients
-
-
-def toy_model(milestones: Milestones, engine: Engine, template: Snapshot) -> ToyModel:
+def toy_model(
+    milestones: Milestones, engine: Engine, template: Snapshot
+) -> tuple[ToyModel, list[Form]]:
     if type(engine) is not toy.Engine:
         raise NotCompilableError(f"{type(engine).__name__} is not the stock toy or OpenMM engine")
     integrator, masses = engine.integ, masses_of(engine)
@@ -155,23 +102,25 @@ def toy_model(milestones: Milestones, engine: Engine, template: Snapshot) -> Toy
         raise NotCompilableError(f"the model has more than {MAX_DIMENSIONS} dimensions")
     scales = milestones.partition.scales
     expected = milestones.values(template) * scales
-    linear = np.array(
-        [_linear_form(cv, template, value) for cv, value in zip(milestones.cvs, expected)]  # noqa: B905
-    )
-    linear /= scales[:, None]
+    given = zip(milestones.cvs, expected, scales, strict=True)
+    cvs = [form_of(cv, template, value).over(scale) for cv, value, scale in given]
+    squares, rows, shifts, roots = (np.array(part, float) for part in zip(*cvs, strict=True))
     is_euler = type(integrator) is EulerMaruyamaIntegrator
     rate, kt = integrator.gamma * integrator.dt, float(integrator.temperature)
     heights, centres, forms, origins, powers = _potential(engine.pes, masses)
-    return ToyModel(
+    model = ToyModel(
         axes=tuple(range(len(masses))),
-        cv_axes=tuple(range(len(linear))),
+        cv_axes=tuple(range(len(cvs))),
         heights=heights,
         centres=centres,
         forms=forms,
         origins=origins,
         powers=powers,
-        cv_matrix=linear[:, :-1].copy(),
-        cv_shift=linear[:, -1].copy(),
+        is_curved=bool(squares.any()),
+        cv_squares=squares,
+        cv_roots=roots,
+        cv_matrix=rows,
+        cv_shift=shifts,
         masses=masses,
         kt=kt,
         dt=float(integrator.dt),
@@ -180,3 +129,4 @@ def toy_model(milestones: Milestones, engine: Engine, template: Snapshot) -> Toy
         is_euler=is_euler,
         steps_per_frame=int(engine.n_steps_per_frame),
     )
+    return model, cvs

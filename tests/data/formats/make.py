@@ -6,15 +6,13 @@ import lzma
 import os
 import tempfile
 from pathlib import Path
-from unittest import mock
 
 import openpathsampling as paths
-from molecules import unbinding
 from systems import double_well, simulate
+from three_wells import mstis
 
 import ops_milestoning as ms
-from ops_milestoning.dynamics.molecular import backend
-from ops_milestoning.simulation import sizes
+from ops_milestoning.models.setup import Setup
 from ops_milestoning.study.records import FORMAT_VERSION
 
 HERE, PREFIX = Path(__file__).resolve().parent, f"v{FORMAT_VERSION}"
@@ -32,8 +30,9 @@ def run_scheme(storage):
 with tempfile.TemporaryDirectory() as folder:
     os.chdir(folder)
     simulate(double_well(1.0), ms.LPT(), 100, file=f"{PREFIX}-lpt.db")
-    with mock.patch.object(backend, "_LARGE", 2), mock.patch.object(sizes, "_SPARE_HITS", 1):
-        simulate(unbinding(), ms.BI(2), 50, file=f"{PREFIX}-lean.nc", platform="Reference")
+    network, engine, snapshot = mstis(interfaces=(0.2, 0.35))
+    three_states = Setup(ms.MilestoningNetwork(network), engine, snapshot)
+    simulate(three_states, samples=None, goal={"budget": 2e5}, file=f"{PREFIX}-volumes.nc")
     from openpathsampling.experimental.storage import Storage, monkey_patch_all
 
     monkey_patch_all(paths)
