@@ -1,27 +1,21 @@
 """The one entry to analysis, whatever the data."""
 
-import itertools
-import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import numpy as np
 
 from ..errors import DisconnectedError, MilestoningError
 from ..hints import CV, FilePath, Numbers
 from ..kinetics.labels import Labels, as_labels, check_ends, label_of
-from ..kinetics.visits import join_visits
-from ..readers.scmiles import read_scmiles
-from ..readers.tables import Table, read_table, table_from_frame
 from ..storage.sources import StudySource, as_sources, is_study, open_study
 from ..study.question import Question, States
 from ..study.records import Legs
 from ..study.study import Study
 from ..views.plain import Finding
 from .ends import has_volumes, labels_of
-from .estimates import Estimate, from_visits
+from .imported_tables import from_tables
 from .result import Result
 from .studies import from_study
 from .surfaces import never_reached, seen_by
@@ -35,38 +29,6 @@ if TYPE_CHECKING:
     from ..geometry.states import Ends
 
 Source: TypeAlias = "StudySource | pd.DataFrame | np.ndarray | paths.Trajectory"
-
-
-def _table(source: Source) -> Table:
-    if hasattr(source, "columns"):
-        return table_from_frame(source)
-    if not isinstance(source, (str, os.PathLike)) or Path(source).suffix.lower() == ".npy":
-        raise MilestoningError("a long trajectory needs milestones, levels or anchors")
-    return read_scmiles(Path(source)) if Path(source).is_dir() else read_table(Path(source))
-
-
-def _from_tables(sources: Sequence[Source], ask: Callable[[], Question]) -> Estimate:
-    tables = list(map(_table, sources))
-    question = ask()
-    if question.subset is not None:
-        raise MilestoningError("only a long trajectory can be analysed with fewer milestones")
-    for (i, first), (j, second) in itertools.combinations(enumerate(tables), 2):
-        names = f"{sources[i]} and {sources[j]}"
-        if first.time_unit != second.time_unit:
-            raise MilestoningError(f"{names} do not name the same unit of time")
-        if all(
-            np.array_equal(getattr(first.visits, c), getattr(second.visits, c))
-            for c in ("lifetime", "next")
-        ):
-            raise MilestoningError(f"{names} hold the same samples: leave one out")
-    visits = join_visits([table.visits for table in tables])
-    visits = replace(visits, stratum=visits.milestone, sample=np.arange(len(visits)))
-    estimate = from_visits("Milestoning of imported trajectories", visits, question)
-    notes = [
-        Finding("input", note, "Check that this is meant.") for t in tables for note in t.notes
-    ]
-    name = estimate.name + " (two-step)" * estimate.model.two_step
-    return replace(estimate, name=name, time_unit=tables[0].time_unit, findings=tuple(notes))
 
 
 def _reached(study: Study) -> set[str]:
@@ -97,6 +59,8 @@ def analyze(
     topology: "FilePath | mdtraj.Topology | None" = None,
     timestep: float | None = None,
     time_unit: str | None = None,
+    clock: str | None = None,
+    trajectories: Literal["short", "long"] | None = None,
 ) -> Result:
     """The MFPT and all that goes with it. Reading our own files runs no code stored in them.
 
@@ -123,14 +87,31 @@ def analyze(
     topology
         For MDTraj files.
     timestep
-        The time of one step, frame or unit of the series' clock.
+        The time of one step or frame, for a series whose clock counts those.
     time_unit
         A name for the unit of time, where the data give none.
+    clock
+        The column of a series that holds the time, step or frame, if its name does not say so;
+        or ``"none"`` to count rows.
+    trajectories
+        Whether each is ``"short"``, from one milestone to the next, or ``"long"``. By default they
+        are short if they begin on several milestones and do not get far.
+
+    Returns
+    -------
+    Result
+        The MFPT with its interval and warnings, and all else that the data give.
 
     Raises
     ------
     MilestoningError
         For bad input; its subclass `DisconnectedError` names the milestones to sample.
+
+    Examples
+    --------
+    >>> table = pd.DataFrame({"start": [*"abb"], "end": [*"bac"], "lifetime": [2, 3, 2]})
+    >>> ms.analyze(table, reactant="a", product="c").mfpt
+    9.0
     """
     sources = as_sources(source)
 
@@ -159,11 +140,16 @@ def analyze(
             states if isinstance(states, dict) else {},
             [cvs] if isinstance(cvs, str) else cvs,
         )
-        options = SeriesOptions(cells, levels, anchors, periods, scales, cvs, topology, timestep)
+        options = SeriesOptions(
+            cells, levels, anchors, periods, scales, cvs, topology, timestep, clock, trajectories
+        )
         estimate = from_trajectories(sources, options, ask(known, states), states)
-    elif any(given is not None for given in (periods, scales, cvs, topology, timestep)):
+    elif any(
+        given is not None
+        for given in (periods, scales, cvs, topology, timestep, clock, trajectories)
+    ):
         raise MilestoningError(
-            "periods, scales, CVs, a topology and a timestep need levels or anchors"
+            "the options of a trajectory, such as CVs and a timestep, need levels or anchors"
         )
     elif all(map(is_study, sources)):
         with open_study(sources) as study:
@@ -175,13 +161,14 @@ def analyze(
     elif any(map(is_study, sources)):
         raise MilestoningError("OPS files and tables cannot be analysed together")
     else:
-        estimate = _from_tables(sources, ask)
+        estimate = from_tables(sources, ask)
     if time_unit is not None:
         if estimate.time_unit not in (None, time_unit):
             raise MilestoningError(
                 f"these data count time in {estimate.time_unit}, not in {time_unit}"
             )
-        estimate = replace(estimate, time_unit=time_unit)
+        read = tuple(s._replace(time_unit=s.time_unit or time_unit) for s in estimate.read)
+        estimate = replace(estimate, time_unit=time_unit, read=read)
     try:
         estimate.model.check_connected()
     except DisconnectedError as error:

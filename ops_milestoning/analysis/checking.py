@@ -19,7 +19,7 @@ from ..study.passages import (
     is_trusted,
     round_trips,
 )
-from ..study.records import FirstPass, Origins, Passages
+from ..study.records import FirstPass, Origins, Passages, Roam
 from ..study.study import Study
 from ..views.plain import Finding
 from .estimates import Estimate
@@ -144,7 +144,9 @@ def with_roaming(study: Study, estimate: Estimate) -> Estimate:
     """With the walkers' round trips, and any doubt about them."""
     trips, has_roamed = round_trips(study), bool(frozen_roams(study))
     findings = [*_roaming(trips, has_roamed), *(_relaxing(study) if has_roamed else ())]
-    return replace(estimate, round_trips=trips, findings=(*findings, *estimate.findings))
+    groups = {(batch.archive, batch.task.walker): batch.task.size for batch in study.of_kind(Roam)}
+    estimate = replace(estimate, round_trips=trips, walkers=sum(groups.values()))
+    return replace(estimate, findings=(*findings, *estimate.findings))
 
 
 def checked(study: Study, estimate: Estimate) -> Estimate:

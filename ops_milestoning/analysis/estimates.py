@@ -9,7 +9,8 @@ from ..kinetics.visits import Visits
 from ..study.question import Question, States
 from ..study.records import Summary
 from ..study.visits import Tally
-from ..views.plain import STEADY_STATE, Finding, Value
+from ..views.plain import STEADY_STATE, Finding, History, Source, Value
+from .scenes import Sketch
 
 ModelMaker = Callable[[], Model]
 
@@ -64,6 +65,10 @@ class Estimate:
     states: States = field(default_factory=dict)
     rates: dict[tuple[str, str], Value] = field(default_factory=dict)
     unseen: frozenset[str] = frozenset()
+    read: tuple[Source, ...] = ()
+    walkers: int = 0
+    sketch: Sketch | None = None
+    history: Callable[[], History] | None = None
 
     @property
     def answer(self) -> Counting | Model:

@@ -20,14 +20,13 @@ from ..views import export, report, text
 from ..views.plain import Counted, Finding, Interval, Overview, Rows, Value
 from .diagnostics import diagnose
 from .estimates import Estimate
+from .figures import figure_of
 from .table import bounds, milestone_rows, number
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
     from numpy.typing import ArrayLike
-
-_MOST_PLOTTED = 40
 
 
 def _value(found: np.ndarray) -> Value:
@@ -372,6 +371,7 @@ class Result:
             "comparisons": {name: value._asdict() for name, value in self.comparisons.items()},
             "iterations": self.iterations,
             "milestones": self.milestones,
+            "read": [source._asdict() for source in self._estimate.read],
             "warnings": self.warnings,
             "diagnostics": [finding._asdict() for finding in self.diagnostics],
         }
@@ -392,28 +392,23 @@ class Result:
             self.rates["forward"], self.reverse_mfpt, self.time_unit, self.estimator,
             self.comparisons, self.iterations, self.force_evaluations, self.diagnostics,
             self.definition, self.counted, self.round_trips, bool(self._estimate.absorbing),
-            self._estimate.rates,
+            self._estimate.rates, self._estimate.walkers, self._estimate.transitions,
+            self._estimate.read,
         )  # fmt: skip
 
     def plot(self, path: FilePath | None = None) -> "Figure":
         """A Matplotlib figure of the main results, also saved if a path is given."""
         from ..views import plots
 
-        routes, curves = self.pathways(1) if self.mfpt else [], []
-        route = routes[0][0] if routes else list(self._rows)
-        places = np.unique(np.linspace(0, len(route) - 1, _MOST_PLOTTED).astype(int))
-        labels = [route[place] for place in places]
-        if self.mfpt:
-            times = self.mfpt * np.linspace(0, 2, 17) ** 2
-            curves = [self.profile(labels), self.passage_times(times)]
-        figure = plots.draw(self._overview, self.to_dataframe().reindex(labels), curves)
+        figure = figure_of(self, self._estimate, is_full=False)
         if path is not None:
             plots.save(figure, path)
         return figure
 
     def report(self, path: FilePath) -> None:
         """Write one self-contained HTML page. Only an earlier report is ever replaced."""
-        report.write(path, self._overview, self._rows, self.plot(), self.pathways())
+        figure = figure_of(self, self._estimate, is_full=True)
+        report.write(path, self._overview, self._rows, figure, self.pathways())
 
     def __str__(self) -> str:
         warnings = (f"Warning: {line}" for line in self.warnings)

@@ -19,8 +19,10 @@ from ..study.visits import first_model, first_pass, iterated, long_trajectories,
 from ..views.plain import EQUILIBRIUM_START, STEADY_STATE, Finding
 from .checking import checked, with_roaming
 from .estimates import Estimate, from_visits
+from .history import by_cost
 from .long_estimates import from_long_trajectories
 from .rates import with_rates
+from .scenes import sketch_of
 from .surfaces import surface_findings, without_unseen
 
 Reopen = Callable[[], AbstractContextManager[Study]]
@@ -173,8 +175,10 @@ def from_study(study: Study, question: Question, reopen: Reopen) -> Estimate:
         findings += _isomer_findings(study, estimate.model)
     elif study.is_absorbing:
         estimate = replace(estimate, absorbing=study.question.product)
+    earlier = partial(_other_ends, reopen=reopen, question=question)
     return replace(
         estimate, findings=(*findings, *estimate.findings), frame_time=study.frame_time,
         time_unit=study.description.time_unit, force_evaluations=study.force_evaluations,
-        costs=study.costs(),
+        costs=study.costs(), sketch=sketch_of(study),
+        history=partial(by_cost, reopen, [set(a.records) for a in study.archives], earlier),
     )  # fmt: skip

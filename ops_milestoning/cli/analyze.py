@@ -42,17 +42,29 @@ def _levels(text: str | None) -> "Numbers | None":
 @click.option("--periods", metavar="NUMBERS", help="Each CV's period; 0 for none.")
 @click.option("--scales", metavar="NUMBERS", help="What each CV is divided by, for anchors.")
 @click.option(
-    "--cv", "cvs", multiple=True, help="A column, a stored CV, or as in dihedral:4,6,8,14."
+    "--cv",
+    "cvs",
+    multiple=True,
+    help="A column, by name or by number (1 is the first column beside the clock); a stored CV; "
+    "or as in dihedral:4,6,8,14.",
+)
+@click.option("--clock", metavar="COLUMN|none", help="A series' time, if its name does not say so.")
+@click.option(
+    "--trajectories",
+    type=click.Choice(["short", "long"], False),
+    help="Short ones go from a milestone to the next. Default: as the data show.",
 )
 @click.option("--top", "topology", metavar="FILE", help="The topology of an MDTraj trajectory.")
-@click.option("--timestep", type=float, help="The time of one step or frame of a series.")
+@click.option(
+    "--timestep", type=float, help="The time of one step or frame, if the clock counts those."
+)
 @click.option("--time-unit", help="A name for the unit of time, if the data give none.")
 @with_clear_errors
-def analyze(inputs: tuple[str, ...], as_json: bool, **given: Any) -> None:
+def analyze(inputs: tuple[str, ...], as_json: bool, verbose: bool, **given: Any) -> None:
     """Print the mean first passage time with its 95 % interval.
 
     INPUT is one or more .nc or .db files of one study; tables with the columns start, end and
-    lifetime; a ScMiles folder; or, with --levels or --anchors, long trajectories.
+    lifetime; a ScMiles folder; or, with --levels or --anchors, trajectories, long or short.
     """
     import ops_milestoning
 
@@ -67,7 +79,7 @@ def analyze(inputs: tuple[str, ...], as_json: bool, **given: Any) -> None:
         "scales": _numbers(given["scales"], "--scales"),
         "cvs": given["cvs"] or None,
     }
-    show(ops_milestoning.analyze(list(inputs), partial=True, **given), as_json, **files)
+    show(ops_milestoning.analyze(list(inputs), partial=True, **given), as_json, verbose, **files)
 
 
 @click.command(short_help="Show a run's progress and its estimate so far.")

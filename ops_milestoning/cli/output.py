@@ -21,6 +21,7 @@ def options(*decorators: Callable[[Command], Command]) -> Callable[[Command], Co
 OUTPUT_OPTIONS = options(
     click.option("--as-published", is_flag=True, help="Use the paper's formulas unchanged."),
     click.option("--json", "as_json", is_flag=True, help="Print one JSON object."),
+    click.option("-v", "--verbose", is_flag=True, help="Also print the tables and all notes."),
     click.option("--report", metavar="FILE.html", help="Write a self-contained report."),
     click.option("--plot", metavar="FILE.png", help="Write the plots."),
     click.option("--csv", metavar="FILE.csv", help="Write the table of milestones."),
@@ -38,6 +39,8 @@ def with_clear_errors(command: Command) -> Command:
             from ..views.text import printable
 
             raise click.ClickException(printable(str(error))) from error
+        except MemoryError as error:
+            raise click.ClickException(f"there is not enough memory ({error})") from error
         except (KeyboardInterrupt, Terminated) as stop:
             click.echo(
                 "\nInterrupted. Finished batches are kept; the same command goes on.", err=True
@@ -57,13 +60,23 @@ def check_outputs(report: str | None, plot: str | None, csv: str | None) -> None
 
 
 def show(
-    result: "Result", as_json: bool, report: str | None, plot: str | None, csv: str | None
+    result: "Result",
+    as_json: bool,
+    verbose: bool,
+    report: str | None,
+    plot: str | None,
+    csv: str | None,
 ) -> None:
     """A result without an MFPT is printed as far as it goes, and then fails."""
     from ..views import text
 
-    click.echo(result.to_json() if as_json else text.full(result._overview, result.milestones))
     is_partial = result.mfpt is None
+    if as_json:
+        click.echo(result.to_json())
+    elif verbose or is_partial:
+        click.echo(text.full(result._overview, result.milestones))
+    else:
+        click.echo(text.headline(result._overview))
     for warning in result.warnings[is_partial:]:
         click.echo(f"Warning: {text.printable(warning)}", err=True)
     for path, write in ((report, result.report), (plot, result.plot), (csv, result.to_csv)):

@@ -112,7 +112,7 @@ def _simulate(
 
     release_local_processes()
     result = ms.analyze(output, as_published=given["as_published"], partial=True)
-    show(result, given["as_json"], **files)
+    show(result, given["as_json"], given["verbose"], **files)
 
 
 def _deca_ends(output: str) -> str:

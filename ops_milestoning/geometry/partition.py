@@ -11,6 +11,7 @@ from scipy.optimize import linprog
 from ..errors import MilestoningError
 from ..hints import Json, Numbers
 from ..kinetics.labels import Face, face_of, label_of, parse_label
+from ..kinetics.states import MAX_MILESTONES
 from .cells import Cells, anchor_distance, locate
 from .depths import NO_VOLUMES, wrap
 
@@ -33,6 +34,7 @@ class Partition:
         least = 2 if period is None else 3
         if values.ndim != 1 or len(values) < least:
             raise MilestoningError(f"levels must be a flat list of at least {least} numbers")
+        _check_count(len(values), "levels")
         for before, after in itertools.pairwise(values):
             if before == after:
                 raise MilestoningError(f"level {after:g} is repeated")
@@ -56,6 +58,7 @@ class Partition:
         points = points[:, None] if points.ndim == 1 else points
         if points.ndim != 2 or len(points) < 3:
             raise MilestoningError("anchors must be a table of at least 3 rows, a column per CV")
+        _check_count(len(points) - 1, "anchors")
         width = points.shape[1]
         scales = np.ones(width) if scales is None else _finite(scales, "scales")
         if scales.shape != (width,) or (scales <= 0).any():
@@ -65,8 +68,10 @@ class Partition:
             raise MilestoningError(
                 "an anchor lies more than two periods from zero: check degrees against radians"
             )
-        first, second = np.unravel_index(partition.distances.argmin(), partition.distances.shape)
-        if partition.distances[first, second] <= 1e-12 * np.abs(partition.cells.points).max():
+        distances, neighbours = partition._nearest
+        first = int(distances.argmin())
+        if distances[first] <= 1e-12 * np.abs(partition.cells.points).max():
+            first, second = sorted([first, neighbours[first]])
             raise MilestoningError(f"anchors {first} and {second} are duplicates")
         return partition
 
@@ -102,14 +107,26 @@ class Partition:
             return points[face[0] if face[1] == face[0] + 1 else face[1]]
         return points[face[0]] + self.offset(points[face[0]], points[face[1]]) / 2
 
+    def _distances_from(self, rows: np.ndarray) -> np.ndarray:
+        squared = np.zeros((len(rows), len(self.points)))
+        for column, period in zip(self.cells.points.T, self.cells.periods, strict=True):
+            squared += _wrap(column[rows, None] - column, period) ** 2
+        squared[np.arange(len(rows)), rows] = np.inf
+        return np.sqrt(squared)
+
+    @cached_property
+    def _nearest(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each anchor's distance from its nearest neighbour, and which that is."""
+        count = len(self.points)
+        parts = map(self._distances_from, np.array_split(np.arange(count), count // 200 + 1))
+        found = [(part.min(axis=1), part.argmin(axis=1)) for part in parts]
+        distances, neighbours = map(np.concatenate, zip(*found, strict=True))
+        return distances, neighbours
+
     @cached_property
     def distances(self) -> np.ndarray:
         """Scaled distances between anchors; infinite from an anchor to itself."""
-        squared = np.zeros((len(self.points),) * 2)
-        for column, period in zip(self.cells.points.T, self.cells.periods, strict=True):
-            squared += _wrap(column[:, None] - column, period) ** 2
-        np.fill_diagonal(squared, np.inf)
-        return np.sqrt(squared)
+        return self._distances_from(np.arange(len(self.points)))
 
     def offset(self, origin: np.ndarray, target: np.ndarray) -> np.ndarray:
         """The shortest scaled vector between two points."""
@@ -119,7 +136,7 @@ class Partition:
     def sizes(self) -> np.ndarray:
         """Of each cell, in scaled units."""
         if not self.are_levels:
-            return self.distances.min(axis=1)
+            return self._nearest[0]
         levels, period = self.points[:, 0], self.periods[0]
         outer = levels[0] + period - levels[-1] if period else np.inf
         return np.concatenate([[outer], np.diff(levels), [outer]])[: self.n_cells]
@@ -190,6 +207,13 @@ class Partition:
     @property
     def labels(self) -> list[str]:
         return [label_of(face) for face in self.direct_faces]
+
+
+def _check_count(least: int, what: str) -> None:
+    if least > MAX_MILESTONES:
+        raise MilestoningError(
+            f"these {what} make at least {least:,} milestones; the limit is {MAX_MILESTONES:,}"
+        )
 
 
 def _finite(values: object, what: str) -> np.ndarray:

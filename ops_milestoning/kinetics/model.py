@@ -73,7 +73,8 @@ class Model:
         self.chain = Chain(self.space, *self.moments(1))
 
     def _sums(self, power: int) -> np.ndarray:
-        weighted = self.visits.weight * self.visits.lifetime**power
+        visits = self.visits
+        weighted = visits.weight * (visits.lifetime**power + (visits.spread if power == 2 else 0))
         return np.bincount(self.space.kind_of_row, weighted, self.space.n_kinds)[:, None]
 
     def moments(self, power: int) -> tuple[np.ndarray, ...]:
@@ -151,7 +152,8 @@ class Model:
         """Kish's ``(sum w)^2 / sum w^2`` over whole samples."""
         visits = self.visits
         if visits.count.max() > 1:
-            return visits.per_milestone(visits.count)
+            squares = visits.per_milestone(visits.weight**2 / np.maximum(visits.count, 1))
+            return np.nan_to_num(ratio(visits.per_milestone(visits.weight) ** 2, squares))
         columns = visits.sample, visits.walker, visits.stratum, visits.milestone
         order = np.lexsort(columns)
         opens = np.any([np.diff(column[order], prepend=-1) != 0 for column in columns], axis=0)

@@ -29,6 +29,8 @@ class Visits:
         share all three are resampled together; neighbours in ``sample`` may be correlated.
     injected
         Marks the first visits of passages from the reactant, where the data tell them apart.
+    spread
+        The variance of the lifetimes that a row stands for.
     """
 
     labels: tuple[str, ...]
@@ -42,6 +44,7 @@ class Visits:
     walker: np.ndarray
     sample: np.ndarray
     injected: np.ndarray
+    spread: np.ndarray
 
     @classmethod
     def build(cls, names: Sequence[str], **columns: np.ndarray) -> "Visits":
@@ -59,6 +62,7 @@ class Visits:
             "walker": np.zeros(size, np.int64),
             "sample": np.arange(size),
             "injected": np.zeros(size, bool),
+            "spread": np.zeros(size, np.float32),
         }
         return cls(labels, **(defaults | columns))
 

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import MilestoningError
+from ..kinetics.states import MAX_MILESTONES
 from ..kinetics.visits import Visits
 from .tables import Table
 from .text import read_text
@@ -13,7 +14,7 @@ from .text import read_text
 MAX_TRAJECTORIES = 20_000_000
 _LABEL = r"\d+_\d+"
 # Fields are 10 wide with two decimals, so large values touch: split after the decimals.
-_FIXED_POINT = r"-?\d+\.\d\d(?=\d{7,}\.)|[^\s,;]+?(?=\s|$|[,;])"
+_FIXED_POINT = r"(?i)-?(?:nan|inf)|-?\d+\.\d\d(?=\d{7,}\.|-)|[^\s,;]+?(?=\s|$|[,;])"
 
 
 def _find(folder: Path, name: str) -> Path:
@@ -49,6 +50,10 @@ def _counts(path: Path) -> tuple[list[str], np.ndarray]:
     labels, rows = _labelled_rows(path)
     if len(rows) != len(labels):
         raise MilestoningError(f"{path} has {len(rows)} rows of counts for {len(labels)} labels")
+    if len(labels) > MAX_MILESTONES:
+        raise MilestoningError(
+            f"{path} has {len(labels)} milestones; the limit is {MAX_MILESTONES}"
+        )
     counts = np.array([_values(path, number, line.split(), len(labels)) for number, line in rows])
     for (number, _), row in zip(rows, counts, strict=True):
         if not ((row >= 0) & (row == np.floor(row))).all():
@@ -93,4 +98,4 @@ def read_scmiles(folder: Path) -> Table:
     visits = Visits.build(
         labels, milestone=starts, next=np.concatenate(ends), lifetime=np.concatenate(times)
     )
-    return Table(visits, "ps", [])
+    return Table(str(folder), visits, "ps", [], frozenset())

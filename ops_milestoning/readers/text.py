@@ -1,11 +1,16 @@
 """Text files as people save them: the one place that decodes them and reads their numbers."""
 
+import bz2
 import codecs
+import gzip
 import io
+import lzma
 import re
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -18,14 +23,15 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 _LOOK_ALIKES = str.maketrans(
     {"\u2212": "-", "\xa0": " ", "\u202f": " ", "\ufeff": None, "\u200b": None, "\x1a": None}
+    | {chr(ord(own) + 0xFEE0): own for own in "0123456789.,+-"}  # as East Asian keyboards type them
 )
+_STARTS_AS_NUMBER = re.compile(r"[-+]?[.,]?\d")
 
 
-def _encoding(path: Path) -> str:
-    with path.open("rb") as file:
-        head = file.read(4096)
+def _encoding(path: Path, head: bytes) -> str:
     for mark, encoding in _MARKS:
         if head.startswith(mark):
             return encoding
@@ -42,8 +48,29 @@ def open_text(path: Path) -> Iterator[io.TextIOBase]:
     """Bytes of an unknown code page stay visible as ``\\xNN``, so no two labels fall together."""
     if not path.is_file():
         raise MilestoningError(f"there is no file {path}")
-    with path.open(encoding=_encoding(path), errors="backslashreplace") as file:
-        yield file
+    with path.open("rb") as file:
+        start = file.read(8)
+    opener = next((opener for mark, opener in _PACKED.items() if start.startswith(mark)), open)
+    try:
+        with opener(path, "rb") as file:
+            encoding = _encoding(path, file.read(4096))
+        with opener(path, "rt", encoding=encoding, errors="backslashreplace") as file:
+            yield file
+    except (EOFError, zlib.error, lzma.LZMAError, gzip.BadGzipFile) as error:
+        raise MilestoningError(f"{path} is compressed, and cut off or damaged ({error})") from error
+
+
+def read_lines(path: Path, most_bytes: int, what: str) -> Iterator[str]:
+    """Tidy, and with their ends. The limit also holds for what a compressed file unpacks to."""
+    too_large = MilestoningError(f"{path} is over the limit of {most_bytes / 1e9:g} GB for {what}")
+    if path.is_file() and path.stat().st_size > most_bytes:
+        raise too_large
+    with open_text(path) as file:
+        while lines := file.readlines(1 << 18):
+            if (most_bytes := most_bytes - sum(map(len, lines))) < 0:
+                raise too_large
+            # Text copied from a chat or a page keeps its fence.
+            yield from ("\n" if line.startswith("```") else tidy(line) for line in lines)
 
 
 def tidy(text: str) -> str:
@@ -51,8 +78,7 @@ def tidy(text: str) -> str:
 
 
 def read_text(path: Path) -> str:
-    with open_text(path) as file:
-        text = tidy(file.read())
+    text = "".join(read_lines(path, 10**9, "such a file"))
     if not text.strip():
         raise MilestoningError(f"{path} is empty")
     return text
@@ -90,11 +116,15 @@ def split_numbers(line: str) -> list[str]:
 
 def read_points(path: Path) -> np.ndarray:
     """A small table of numbers, such as anchors: a row a line, below any title or header."""
-    rows: list[list[float]] = []
+    rows, has_index = list[list[float]](), False
     for number, line in enumerate(read_text(path).split("\n"), 1):
         fields = split_numbers(line.split("#")[0])
         numeric = list(map(is_number, fields))
-        if not fields or (not rows and not numeric[0] and not all(numeric[1:] or [False])):
+        if not rows and re.match(r'\s*("")?[,;]\s*[^\s,;]', line):  # pandas' header over its index
+            has_index = True
+            continue
+        is_title = not rows and not any(_STARTS_AS_NUMBER.match(field) for field in fields[:1])
+        if not fields or (is_title and not numeric[0] and not all(numeric[1:] or [False])):
             continue
         if not all(numeric):
             raise MilestoningError(
@@ -107,4 +137,4 @@ def read_points(path: Path) -> np.ndarray:
         rows.append(list(map(parse_number, fields)))
     if not rows:
         raise MilestoningError(f"{path} holds no numbers")
-    return np.array(rows)
+    return np.array(rows)[:, int(has_index) :]

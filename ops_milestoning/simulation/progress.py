@@ -46,8 +46,13 @@ class Reporter:
                 self._bar.update(0)
 
     def _say(self, text: str) -> None:
-        if self._enabled:
+        if self._enabled and sys.stderr.isatty():
             tqdm.write(text, file=sys.stderr)
+        elif self._enabled:  # in a log, tqdm would print its bar again
+            print(
+                "\n" * bool(self._bar is not None and self._bar.last_print_n) + text,
+                file=sys.stderr,
+            )
 
     def begin(self, planner: Planner, seed: int | None, folder: Path | None, lanes: int) -> None:
         """``lanes`` is the number of steps that are made at once."""
@@ -76,7 +81,7 @@ class Reporter:
 
     def _say_first_forecast(self, seconds: float) -> None:
         cost, self._known_cost = self._known_cost, 0
-        if cost > 0:
+        if cost > 0 and (self._backend.seconds_per_step or cost * seconds > 60):
             what = "The budget leaves" if self._goal.budget else "Start points alone take about"
             self._say(
                 f"Forecast: {what} {cost:.2g} force evaluations, at {1e3 * seconds:.2g} ms each "
@@ -114,7 +119,9 @@ class Reporter:
         self._spent += task.cost
         # Timed from the first batch on, which has waited for compilers and queues.
         then, spent = self._first_done = self._first_done or (time.monotonic(), self._spent)
-        if self._spent > spent and (elapsed := time.monotonic() - then) > 20:
+        # Later kernels compile too, so a short run's first seconds foretell nothing.
+        elapsed, is_under_way = time.monotonic() - then, self._spent > 0.2 * self._known_cost
+        if self._spent > spent and elapsed > (20 if is_under_way else 90):
             self._say_first_forecast(elapsed / (self._spent - spent))
         if isinstance(task, DrawnShots) and (face := task.face) in self._unmeasured:
             self._unmeasured.remove(face)

@@ -39,6 +39,14 @@ def is_netcdf(source: Storage) -> bool:
     return path_of(source).suffix.lower() == ".nc"
 
 
+def is_amber(path: Path) -> bool:
+    """Amber's trajectories end in .nc too."""
+    if path.suffix.lower() != ".nc" or not path.is_file() or not path.stat().st_size:
+        return False
+    with open_dataset(path) as dataset:
+        return "AMBER" in str(getattr(dataset, "Conventions", ""))
+
+
 def open_main(source: Storage, stack: ExitStack, writes: bool = False) -> NetcdfStore | SqliteStore:
     """The store inside the file itself."""
     path = path_of(source)

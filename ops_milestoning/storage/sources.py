@@ -11,7 +11,7 @@ from ..hints import Storage
 from ..study.archive import Archive
 from ..study.records import STUDY
 from ..study.study import Study
-from .reading import SUFFIXES, is_open_storage, open_archive
+from .reading import SUFFIXES, is_amber, is_open_storage, open_archive
 from .steps import step_archive
 
 T = TypeVar("T")
@@ -58,8 +58,9 @@ def _archives(source: Any, stack: ExitStack) -> list[Archive]:
         steps = step_archive(main)
     found = [archive] * (STUDY in archive.records) + ([steps] if steps else [])
     if not found:
+        needs = "levels or anchors" + ", --top and --cv" * is_amber(Path(archive.name))
         raise MilestoningError(
-            f"{archive.name} holds no milestoning run; for a long trajectory give levels or anchors"
+            f"{archive.name} holds no milestoning run; for a trajectory give {needs}"
         )
     return found
 

@@ -1,9 +1,12 @@
 """The plain data that every view draws from."""
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from ..hints import Json
+
+if TYPE_CHECKING:
+    import numpy as np
 
 LOW_R = 0.8
 STEADY_STATE, EQUILIBRIUM_START = "steady state", "equilibrium start"
@@ -44,6 +47,16 @@ class Counted(NamedTuple):
     correction_interval: Interval | None
 
 
+class Source(NamedTuple):
+    """What was read from one of a user's files: a series' frames, or a table's rows."""
+
+    file: str
+    columns: list[str]
+    rows: int
+    time_step: float | None
+    time_unit: str | None
+
+
 class Overview(NamedTuple):
     """All of a result but its table of milestones, which takes longer to make."""
 
@@ -63,3 +76,31 @@ class Overview(NamedTuple):
     round_trips: int | None
     is_absorbing: bool
     state_rates: Mapping[tuple[str, str], Value]
+    walkers: int
+    transitions: int | None
+    read: Sequence[Source]
+
+
+class Scene(NamedTuple):
+    """A study in the space of its first one or two CVs, in their own units.
+
+    ``weights`` make the sampled ``points`` a Boltzmann distribution. ``grid`` holds the cell of
+    each pixel of the ``extent``, if there are no further CVs. ``places`` are the milestones'.
+    """
+
+    names: Sequence[str]
+    periods: "np.ndarray"
+    extent: "np.ndarray"
+    points: "np.ndarray"
+    cells: "np.ndarray"
+    weights: "np.ndarray"
+    grid: "np.ndarray | None"
+    places: "Mapping[str, np.ndarray]"
+    tracks: Sequence[Sequence[str]]
+
+
+class History(NamedTuple):
+    """Rows of cost, MFPT and the ends of its interval; ``cost`` says what the first counts."""
+
+    cost: str
+    rows: Sequence[Sequence[float]]

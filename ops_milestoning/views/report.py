@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from ..hints import FilePath
 from . import text
+from .digits import ranged
 from .export import SIGNATURE, check_replaceable
 from .plain import Overview, Rows, Value
 
@@ -25,6 +26,7 @@ th, td { padding: .2rem .9rem .2rem 0; text-align: left; vertical-align: top;
 .finding { border-left: 4px solid #9aa7b5; padding: .3rem .8rem; background: #f4f6f8 }
 .warning { border-color: #d9730d; background: #fff4e6 }
 """
+_PICTURED = "The cells, the flux network, the free energy, passages and the estimate against cost"
 _LIMITS = (
     "Ranges are 95 % intervals of the sampling noise. They leave out the estimator's own bias, "
     "the force field, the time step, and whatever was never sampled."
@@ -50,24 +52,24 @@ def _findings(result: Overview, warnings: bool) -> str:
     )
 
 
-def _ranged(value: float | None, interval: Sequence[float] | None) -> str:
-    has_range = interval is not None and interval[0] < interval[1]
-    return text.figure(value) + (f" ({' to '.join(map(text.figure, interval or ()))})" * has_range)
-
-
 def _milestones(table: Rows) -> str:
     rows = [["milestone", *text.TABLE_COLUMNS.values()]]
     for label, row in table.items():
         rows.append(
-            [label, *(_ranged(row[n], row.get(f"{n}_interval")) for n in text.TABLE_COLUMNS)]
+            [label, *(ranged(row[n], row.get(f"{n}_interval")) for n in text.TABLE_COLUMNS)]
         )
     return _table(rows)
+
+
+def _answer(result: Overview) -> str:
+    rates = text.rate_table(result)
+    return _table(text.facts(result), has_header=False) + _table(rates) * bool(rates)
 
 
 def fragment(result: Overview, rows: Rows) -> str:
     """What a notebook shows."""
     return (
-        f"{_table(text.facts(result), has_header=False)}{_findings(result, warnings=True)}"
+        f"{_answer(result)}{_findings(result, warnings=True)}"
         f"<details><summary>Milestones</summary>{_milestones(rows)}</details>"
     )
 
@@ -81,10 +83,11 @@ def write(
 ) -> None:
     path, image = check_replaceable(path), io.BytesIO()
     figure.savefig(image, format="png", dpi=110)
-    routes = [[_ranged(*share), " \u2192 ".join(route)] for route, share in pathways]
+    picture = base64.b64encode(image.getvalue()).decode()
+    routes = [[ranged(*share), " \u2192 ".join(route)] for route, share in pathways]
     sections = {
-        "Plots": "<img alt='MFPT profile, committor, free energy, variance shares and passage "
-        f"times' src='data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}'>",
+        "Plots": f"<img alt='{_PICTURED}' src='data:image/png;base64,{picture}'>",
+        "Other figures": _table(further := text.further_facts(result), False) * bool(further),
         "Notes": _findings(result, warnings=False),
         "Iterations": _table(text.iteration_table(result)) * bool(result.iterations),
         "Dominant pathways": _table([["share", "route"], *routes]) * bool(routes),
@@ -96,7 +99,7 @@ def write(
         f"<meta name='generator' content='{SIGNATURE}'>"
         "<meta name='viewport' content='width=device-width, initial-scale=1'>"
         f"<title>Milestoning report</title><style>{_STYLE}</style></head><body>"
-        f"<h1>Milestoning report</h1>{_table(text.facts(result), has_header=False)}"
+        f"<h1>Milestoning report</h1>{_answer(result)}"
         f"<p>{_LIMITS}</p>{_findings(result, warnings=True)}{body}</body></html>",
         encoding="utf-8",
     )

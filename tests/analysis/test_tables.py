@@ -27,6 +27,7 @@ AS_SAVED = {
     "old Mac line ends": TEXT.replace("\n", "\r").encode(),
     "spaces": TABLE.to_string(index=False).encode(),
     "other columns": TABLE[["lifetime", "end", "start"]].assign(note="a, b").to_csv().encode(),
+    "units and a total": (TEXT.replace("\n", "\n,,-\n", 1) + "Total,,99\n").encode(),
     "separator line": ("sep=;\n" + TEXT.replace(",", ";")).encode(),
 }
 

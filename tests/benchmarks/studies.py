@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy.signal import lfilter
 from systems import simulate
 
 from ops_milestoning.models.mueller import mueller
@@ -155,4 +156,43 @@ def analysis():
     )
 
 
-BENCHMARKS = (help, demo, samples, workers, analysis)
+def large_files():
+    """Beyond what the same command takes for a thousandth of the file."""
+    rng, count = np.random.default_rng(0), 3_600_000
+    start, levels = rng.integers(0, 9, count), "--levels=-1,0,1"
+    labels = np.array([f"{n}_{n + 1}" for n in range(9)])
+    end = 8 - np.abs(8 - np.abs(start + rng.choice([-1, 1], count)))
+    table = {
+        "start": labels[start],
+        "end": labels[end],
+        "lifetime": rng.exponential(size=count).round(3),
+    }
+    series = {
+        "time": np.arange(count),
+        "x": lfilter([0.2], [1, -0.98], rng.normal(size=count)).round(4),
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        for name, columns, options in (
+            ("table", table, ["8_9"]),
+            ("series", series, ["2_3", levels]),
+        ):
+            runs, file = [], Path(folder, f"{name}.csv")
+            for rows in (count // 1000, count):
+                pd.DataFrame(columns)[:rows].to_csv(file, index=False)
+                runs.append(
+                    measured(
+                        COMMAND,
+                        "analyze",
+                        file,
+                        "--json",
+                        "--reactant",
+                        "0_1",
+                        "--product",
+                        *options,
+                    )
+                )
+            size, more = file.stat().st_size / 2**20, runs[1][1] - runs[0][1]
+            yield f"a {name} of {size:.0f} MB: {more / size:.1f} times its size, {runs[1][0]:.0f} s"
+
+
+BENCHMARKS = (help, demo, samples, workers, analysis, large_files)

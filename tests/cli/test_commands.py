@@ -41,10 +41,13 @@ def test_every_method_runs_and_is_read_with_no_further_flags(method, monkeypatch
     assert spent == ran["force_evaluations"]
 
 
-def test_the_demo_prints_the_published_estimators_and_leaves_a_plot():
+def test_the_demo_prints_a_few_lines_and_leaves_a_plot():
     done = cli(*QUICK, "--samples", 300, "--integrator", "euler", "-o", "run.nc")
-    for text in ("MFPT 0_1 -> 10_11", "95 % interval", "By CM", "By LPT-M as published"):
-        assert text in done.stdout
+    assert done.stdout.startswith("MFPT 0_1 -> 10_11")
+    assert len(done.stdout.splitlines()) == 5
+    verbose = cli("analyze", "run.nc", "--verbose").stdout
+    for text in ("committor", "Note: ", "By CM", "By LPT-M as published", "MFPT back"):
+        assert text in verbose
     assert "compiled" in done.stderr
     assert Path("run.png").read_bytes().startswith(b"\x89PNG")
     assert "0 planned and not yet done" in cli("status", "run.nc").stdout
