@@ -55,7 +55,7 @@ def _external(energy):
     return force
 
 
-def _particles(masses, force, network, integrator, positions, starts):
+def particles(masses, force, network, integrator, positions, starts):
     system, topology = openmm.System(), app.Topology()
     residue = topology.addResidue("UNK", topology.addChain())
     for mass in masses:
@@ -75,7 +75,7 @@ def mueller_in_openmm():
     network = ms.MilestoningNetwork(ms.VoronoiMilestones(cvs, anchors), "0_1", "22_23")
     integrator = openmm.LangevinMiddleIntegrator(10 * UNIT_KT, 10, 1e-4)
     starts = ms.StartSampling(width=0.05, spacing=600)
-    return _particles([1], _external(terms), network, integrator, [[*anchors[0], 0]], starts)
+    return particles([1], _external(terms), network, integrator, [[*anchors[0], 0]], starts)
 
 
 DIMER_LEVELS = (0.8, 1.0, 1.2, 1.4)
@@ -88,7 +88,7 @@ def dimer(friction=4.0):
     network = network_of(ms.LevelMilestones(ms.DistanceCV("r", [0, 1]), DIMER_LEVELS))
     integrator = openmm.LangevinMiddleIntegrator(UNIT_KT, friction, 0.005)
     starts = ms.StartSampling(spacing=20, chains=1)
-    return _particles([1, 3], spring, network, integrator, [[0, 0, 0], [1, 0, 0]], starts)
+    return particles([1, 3], spring, network, integrator, [[0, 0, 0], [1, 0, 0]], starts)
 
 
 def boxed(masses, *forces, edge=3.0):

@@ -13,7 +13,8 @@ from ..geometry.cells import gap, locate_all, off_centre, overshoot
 from ..kinetics.labels import label_of
 from ..kinetics.legs import BIAS, METRIC, SPEED, START_COLUMNS, Restraint, StartPoints
 
-_STEERING_TRIES, ISOMER_TRIES = 200, 3
+_STEERING_TRIES, ISOMER_TRIES = 300, 3
+_FAR = 4  # widths of the restraint
 
 
 class Walker(NamedTuple):
@@ -83,11 +84,14 @@ class Sampler(ABC):
         start = gap(backend.cells, *home.face, checked_values(backend, home, walker.state[None])[0])
         stages = min(int(abs(start - home.offset) / home.width), 10 * _STEERING_TRIES)
         for offset in np.linspace(start, home.offset, stages + 1)[1:]:
-            walker = self.pull(walker, home._replace(offset=offset), effort)
-        for _ in range(_STEERING_TRIES):
+            walker = self.run(walker, home._replace(offset=offset), 1, effort, tune=True)[1]
+        for tries in range(_STEERING_TRIES):
             if self.has_arrived(walker, home):
                 return walker
-            walker = self.pull(walker, home, effort)
+            if tries % 50 < 10 or self._lag(walker, home) < _FAR * home.width:
+                walker = self.run(walker, home, 1, effort, tune=True)[1]
+            else:
+                walker = self.pull(walker, home, effort)
         if len(backend.cells.volumes):
             return walker
         values = backend.values(walker.state[None])[0] * backend.milestones.partition.scales
@@ -98,7 +102,7 @@ class Sampler(ABC):
         )
 
     def pull(self, walker: Walker, home: Restraint, effort: int) -> Walker:
-        """One stage of steering, which need keep no distribution."""
+        """Move a walker that has stayed far behind. This need keep no distribution."""
         return self.run(walker, home, 1, effort, tune=True)[1]
 
 

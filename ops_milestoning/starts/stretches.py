@@ -53,6 +53,15 @@ class StretchSampler(Sampler):
     """``tuning`` is the mean length of a stretch, in frames."""
 
     backend: SteppingBackend
+    _longest = _LONGEST
+
+    def steer(self, walker: Walker, home: Restraint, spacing: int) -> Walker:
+        """Where no gradient leads, all stretches are accepted, and tuning makes them endless."""
+        self._longest = _LONGEST_PULL if len(self.backend.cells.volumes) else _LONGEST
+        try:
+            return super().steer(walker, home, spacing)
+        finally:
+            self._longest = _LONGEST
 
     def pull(self, walker: Walker, home: Restraint, effort: int) -> Walker:
         """The restraint waits for the walker, and lets go of one that it holds still.
@@ -64,7 +73,6 @@ class StretchSampler(Sampler):
             lag = off_centre(backend.cells, home, before := backend.values(walker.state[None])[0])
             lead = np.clip(lag, -_LEAD * home.width, _LEAD * home.width)
             walker = self.run(walker, home._replace(offset=home.offset + lag - lead), 1, 4, True)[1]
-            walker = walker._replace(tuning=min(walker.tuning, _LONGEST_PULL))
             if np.array_equal(backend.values(walker.state[None])[0], before):
                 walker = self.run(walker, home._replace(width=np.inf), 1, 1)[1]
         return walker
@@ -80,7 +88,7 @@ class StretchSampler(Sampler):
                 accepted = held.try_one(length)
                 if tune:
                     length *= math.exp(0.2 * (accepted - _TARGET_ACCEPTANCE))
-                    length = min(max(length, 0.5), _LONGEST)
+                    length = min(max(length, 0.5), self._longest)
             # The velocities that led to an accepted point are not independent of the last point.
             fresh = backend.thermalise(held.state)
             states[index] = held.state if fresh is None else fresh

@@ -6,7 +6,7 @@ import numpy as np
 import openmm
 import pytest
 from commands import python
-from molecules import dipeptide, langevin, phi_setup, splitting
+from molecules import UNIT_KT, dipeptide, langevin, network_of, particles, phi_setup, splitting
 from openmm import app
 from systems import assert_mean
 
@@ -198,3 +198,30 @@ np.testing.assert_allclose(a[2:], [abs(x) ** -0.5, np.arctan2(y, x), np.exp(-x *
 """
     old = {"NUMBA_CPU_NAME": "nehalem", "NUMBA_CPU_FEATURES": ""}
     python("-c", script, env=os.environ | old)
+
+
+def test_even_masses_speed_roaming_walkers_up_and_leave_their_distribution_alone():
+    """A chain of a light atom and two heavy ones, whose bond lengths are known by quadrature."""
+    springs = openmm.HarmonicBondForce()
+    for first in (0, 1):
+        springs.addBond(first, first + 1, 1.0, 40.0)
+    network = network_of(ms.LevelMilestones(ms.DistanceCV("r", [1, 2]), [0.8, 1.0, 1.2]))
+    integrator = openmm.LangevinMiddleIntegrator(UNIT_KT, 1, 0.05)
+    setup = particles([1, 16, 16], springs, network, integrator, np.eye(3, k=-1).cumsum(0), None)
+    backend = choose_backend(network.milestones, setup.engine, setup.snapshot)
+    backend.reseed(np.random.SeedSequence(1))
+    roamer, bias = (
+        Samplers(backend).roamer,
+        flat_bias(network.milestones.partition, network.end_faces),
+    )
+    assert (1 / roamer._model.inverse_masses).sum() < 33 / 3
+    states = np.tile(backend.state_of(setup.snapshot), (16, 1))
+    journey = roamer.roam(states, np.zeros(0), bias, 600)
+    length = np.linspace(0, 3, 3001)
+    density = length**2 * np.exp(-20 * (length - 1) ** 2)
+    for power in (1, 2):
+        assert_mean(
+            journey.values[:, 50:].ravel() ** power, density @ length**power / density.sum()
+        )
+    # The velocities that it hands on belong to the real masses.
+    assert np.mean(journey.states[:, 50:, 12:18] ** 2) * 16 == pytest.approx(1, rel=0.1)

@@ -42,7 +42,7 @@ def test_bayes_weights_on_a_curved_milestone_need_the_metric_factor():
     engine = toy_engine(toy.HarmonicOscillator([0.1, 0.1], [1.0, 1.0], [0.0, 0.0]), 2, friction=1)
     cv = paths.FunctionCV("m", lambda s: s.xyz[0][0] ** 2 + s.xyz[0][1] ** 2 / 9)
     milestones, home = ms.LevelMilestones(cv, [0.999, 1, 1.001]), Restraint(1, 2, 0.1)
-    backend = choose_backend(milestones, engine, at(engine, 1, 0))
+    backend = choose_backend(milestones, engine, at(engine, 1, 0), fast=False)
     backend.reseed(np.random.SeedSequence(1))
     walker = Walker(backend.state_of(at(engine, 1, 0)))
     points = Samplers(backend).get(rigid=True).draw(walker, home, 1500, 2)[0]

@@ -45,7 +45,7 @@ def test_nothing_runs_beyond_an_unbound_product(edge, kind, truth):
 @pytest.mark.parametrize("edge", [None, 3.0])
 def test_a_restraint_of_the_users_keeps_the_way_back(edge):
     setup = unbinding(edge, wall=200, kind="restrained")
-    assert ms.analyze(simulate(setup, samples=20, counting=False)).reverse_mfpt.value > 0
+    assert ms.analyze(simulate(setup, samples=60, counting=False)).reverse_mfpt.value > 0
 
 
 @pytest.mark.parametrize("kind", ["roaming", "restrained"])
