@@ -5,7 +5,16 @@ from numbers import Integral
 
 
 class MilestoningError(ValueError):
-    """Bad input, or a run that cannot go on. The message names the cause."""
+    """Bad input, or a run that cannot go on. The message names the cause.
+
+    Examples
+    --------
+    >>> try:
+    ...     ms.LevelMilestones(x, [0, 1, 1])
+    ... except ms.MilestoningError as error:
+    ...     print(error)
+    level 1 is repeated
+    """
 
 
 class DisconnectedError(MilestoningError):
@@ -15,6 +24,15 @@ class DisconnectedError(MilestoningError):
     ----------
     to_sample
         Labels of the milestones where more samples could close the gap.
+
+    Examples
+    --------
+    >>> table = pd.DataFrame({"start": [*"abc"], "end": [*"bab"], "lifetime": 1})
+    >>> try:
+    ...     ms.analyze(table, "a", "c")
+    ... except ms.DisconnectedError as error:
+    ...     print(*error.to_sample)
+    b
     """
 
     def __init__(self, message: str, to_sample: Sequence[str] = ()) -> None:

@@ -1,6 +1,7 @@
 """Running the command line and scripts as a user does."""
 
 import json
+import re
 import subprocess
 import sys
 import time
@@ -37,6 +38,10 @@ def python(*arguments, **options):
     done = subprocess.run(command, capture_output=True, text=True, **options)
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+def snippets(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", (ROOT / page).read_text(), re.M | re.S)
 
 
 def batches_in(file, kind):

@@ -9,7 +9,7 @@ import openmm
 import openpathsampling as paths
 import pandas as pd
 import pytest
-from commands import cli_json, python
+from commands import cli_json, python, snippets
 from molecules import dipeptide, langevin, phi_setup
 from openpathsampling.engines import toy
 from openpathsampling.experimental.storage import collective_variables as simstore
@@ -152,32 +152,12 @@ def test_steering_gets_half_way_round_a_ring(cv):
         )
 
 
-YAML = """
-engines:
-  - {type: openmm, name: engine, topology: ala.pdb, system: system.xml,
-     integrator: integrator.xml, n_steps_per_frame: 5, n_frames_max: 1000}
-cvs:
-  - {type: mdtraj, name: phi, topology: ala.pdb, func: compute_dihedrals,
-     kwargs: {indices: [[4, 6, 8, 14]]}, period_min: -np.pi, period_max: np.pi}
-states:
-  - {type: level-milestones, name: levels, cv: phi, levels: "np.radians([-150, -130, -110])"}
-  - {type: cv-volume, name: open, cv: phi, lambda_min: -3.1, lambda_max: -2.7}
-  - {type: cv-volume, name: bent, cv: phi, lambda_min: -1.8, lambda_max: -1.0}
-networks:
-  - {type: milestoning, name: by labels, milestones: levels, reactant: "0_1", product: "0_2"}
-  - type: milestoning
-    name: by states
-    milestones: [{cv: phi, minvals: -3.1, maxvals: [-2.7, -2.3]}]
-    states: [open, bent]
-"""
-
-
 def test_a_yaml_setup_compiles_and_runs():
     setup = phi_setup()
     paths.Trajectory([setup.snapshot]).to_mdtraj().save("ala.pdb")
     for name, thing in (("system", dipeptide().system), ("integrator", langevin())):
         Path(f"{name}.xml").write_text(openmm.XmlSerializer.serialize(thing))
-    Path("setup.yml").write_text(YAML)
+    Path("setup.yml").write_text(*snippets("docs/plugin.md", "yaml"))
     command = [Path(sys.executable).with_name("openpathsampling"), "compile", "setup.yml"]
     python(*command, "-o", "setup.db")
     options = ("--structure", "ala.pdb", "--budget", 2e5, "--workers", 1, "--seed", 1)

@@ -57,6 +57,13 @@ class Result:
 
     An interval covers sampling noise. It leaves out the estimator's own bias, the force
     field, the time step, and regions or transitions that were never sampled.
+
+    Examples
+    --------
+    >>> result = ms.analyze(simulation)
+    >>> low, high = result.mfpt_interval
+    >>> low < result.mfpt < high, result.warnings
+    (True, [])
     """
 
     _estimate: Estimate
@@ -267,13 +274,25 @@ class Result:
         ]
 
     def flux(self) -> "pd.DataFrame":
-        """The cyclic flux ``q``: visits to each milestone during one passage."""
+        """The cyclic flux ``q``: visits to each milestone during one passage.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns ``milestone``, ``flux``, ``low`` and ``high``.
+        """
         model = self._estimate.model
         found = model.evaluate(lambda chain: chain.space.by_milestone @ chain.cyclic_flux)
         return _frame(zip(model.labels, *found, strict=True), "milestone", "flux", "low", "high")
 
     def net_flux(self) -> "pd.DataFrame":
-        """The share of passages that go from one milestone to another, less those going back."""
+        """The share of passages that go from one milestone to another, less those going back.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns ``start``, ``end``, ``flux``, ``low`` and ``high``.
+        """
         model = self._estimate.model
         source, target, _ = pathways.net_flux(model.chain)
         found = model.evaluate(lambda chain: pathways.net_flux(chain)[2], "linear")
@@ -282,7 +301,13 @@ class Result:
         return _frame((row for row in rows if row[2] > 0), "start", "end", "flux", "low", "high")
 
     def pathways(self, count: int = 5) -> list[tuple[list[str], Value]]:
-        """The dominant routes, each with its share of the net flux."""
+        """The dominant routes, each with its share of the net flux.
+
+        Returns
+        -------
+        list of tuple
+            The labels along each, and its share with an interval; the largest first.
+        """
         model = self._estimate.model
         routes = [
             path for path, _ in itertools.islice(pathways.dominant_pathways(model.chain), count)
@@ -299,6 +324,11 @@ class Result:
         """The MFPT from the reactant to each milestone; by default those of the main route.
 
         Passages are counted only to the product; the other rows are the chain's.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns ``milestone``, ``mfpt``, ``low`` and ``high``.
         """
         estimate = self._estimate
         model = estimate.equilibrium or estimate.model
@@ -324,6 +354,11 @@ class Result:
 
         Its shape is the chain's and its mean is `mfpt`. Its band stretches the time axis by
         the ends of the MFPT's interval.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns ``time``, ``arrived``, ``low`` and ``high``.
         """
         if not self.mfpt:
             raise MilestoningError("there is no passage-time distribution without an MFPT")
@@ -336,14 +371,26 @@ class Result:
         return _frame(zip(times, *curves, strict=True), "time", "arrived", "low", "high")
 
     def transition_matrix(self) -> "pd.DataFrame":
-        """K, with labels on both axes; a row is the milestone left."""
+        """K, with labels on both axes; a row is the milestone left.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Each row with data sums to one.
+        """
         import pandas as pd
 
         rows = {label: row["next"] for label, row in self._rows.items()}
         return pd.DataFrame(rows, index=list(rows), dtype=float).T.fillna(0.0)
 
     def to_dataframe(self) -> "pd.DataFrame":
-        """A row for each milestone, with ``_low`` and ``_high`` columns for intervals."""
+        """A row for each milestone, with ``_low`` and ``_high`` columns for intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by label.
+        """
         return export.dataframe(self._rows)
 
     def to_dict(self) -> Json:
@@ -377,7 +424,13 @@ class Result:
         }
 
     def to_json(self) -> str:
-        """`to_dict` as strict JSON."""
+        """`to_dict` as strict JSON.
+
+        Returns
+        -------
+        str
+            With every digit.
+        """
         return json.dumps(self.to_dict(), allow_nan=False)
 
     def to_csv(self, path: FilePath) -> None:
@@ -397,7 +450,13 @@ class Result:
         )  # fmt: skip
 
     def plot(self, path: FilePath | None = None) -> "Figure":
-        """A Matplotlib figure of the main results, also saved if a path is given."""
+        """A Matplotlib figure of the main results, also saved if a path is given.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The cells, the flux, the free energy, passages and the estimate against cost.
+        """
         from ..views import plots
 
         figure = figure_of(self, self._estimate, is_full=False)

@@ -39,6 +39,11 @@ class OffsetCV(GroupCV):
         The box's length along the axis; None only if the system has no box.
     axis
         ``"x"``, ``"y"`` or ``"z"``.
+
+    Examples
+    --------
+    >>> round(ms.OffsetCV("height", [1, 18], period=None, axis="y")(molecule), 2)
+    0.62
     """
 
     unit = unit.nanometer
@@ -118,6 +123,12 @@ class LigandRMSDCV(MolecularCV):
         Indices or MDTraj selections. Atoms are matched in order, whatever the ligand's symmetry.
     topology
         Needed for a selection.
+
+    Examples
+    --------
+    >>> pose = ms.LigandRMSDCV("pose", molecule, "resname NME", "resname ALA", molecule.topology)
+    >>> round(pose(molecule), 3)
+    0.0
     """
 
     unit = unit.nanometer

@@ -57,6 +57,11 @@ class PositionCV(DataCV):
         The CV's name in storage.
     axis
         0 for x, 1 for y, and so on.
+
+    Examples
+    --------
+    >>> float(ms.PositionCV("x", 0)(snapshot))
+    -0.8
     """
 
     def __init__(self, name: str, axis: int) -> None:

@@ -129,6 +129,11 @@ class LevelMilestones(Milestones):
         Increasing values, plain or with OpenMM units.
     period
         The CV's period. Our dihedral CV knows its own.
+
+    Examples
+    --------
+    >>> ms.LevelMilestones(x, [-0.8, 0, 0.8]).labels
+    ['0_1', '1_2', '2_3']
     """
 
     def __init__(self, cv: CV, levels: Numbers, period: "Number | None" = None) -> None:
@@ -184,6 +189,11 @@ class VoronoiMilestones(Milestones):
         A period or None for each CV. Our dihedral CV knows its own.
     scales
         Each CV is divided by its scale before distances are taken.
+
+    Examples
+    --------
+    >>> ms.VoronoiMilestones([x], [[-1], [0], [1]]).labels
+    ['0_1', '1_2']
     """
 
     def __init__(
@@ -231,7 +241,7 @@ class VolumeMilestones(Milestones):
 
     Examples
     --------
-    >>> inner, outer = (paths.CVDefinedVolume(x, -9, edge) for edge in (-0.8, 0))
+    >>> inner, outer = (paths.CVDefinedVolume(x, -np.inf, edge) for edge in (-0.8, 0))
     >>> ms.VolumeMilestones([inner, outer]).labels
     ['0_2', '1_2']
     """
@@ -272,7 +282,13 @@ class VolumeMilestones(Milestones):
         )
 
     def with_states(self, states: Sequence[paths.Volume]) -> "VolumeMilestones":
-        """The same volumes, with these states in place of its own."""
+        """The same volumes, with these states in place of its own.
+
+        Returns
+        -------
+        VolumeMilestones
+            A new set; its former states are ordinary volumes.
+        """
         return VolumeMilestones([*self._given, *self.states], states)
 
     @property

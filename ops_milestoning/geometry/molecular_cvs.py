@@ -222,6 +222,12 @@ class DistanceCV(GroupCV):
         None for geometric centroids, ``"mass"``, or a list of weights for each group.
     periodic
         Whether to take the nearest image in a periodic box, as MDTraj does.
+
+    Examples
+    --------
+    >>> caps = ms.DistanceCV("caps", ["resname ACE", "resname NME"], molecule.topology)
+    >>> round(caps(molecule), 1)
+    0.7
     """
 
     unit = unit.nanometer
@@ -236,7 +242,13 @@ class DistanceCV(GroupCV):
 
 
 class AngleCV(GroupCV):
-    """The angle of three atoms or centroids, in radians. Arguments as for `DistanceCV`."""
+    """The angle of three atoms or centroids, in radians. Arguments as for `DistanceCV`.
+
+    Examples
+    --------
+    >>> round(ms.AngleCV("bend", [4, 6, 8])(molecule), 2)
+    2.13
+    """
 
     unit = unit.radian
     _function, _n_groups = "angle", 3
@@ -247,7 +259,14 @@ class AngleCV(GroupCV):
 
 
 class DihedralCV(GroupCV):
-    """The periodic dihedral of four atoms or centroids. Arguments as for `DistanceCV`."""
+    """The periodic dihedral of four atoms or centroids. Arguments as for `DistanceCV`.
+
+    Examples
+    --------
+    >>> phi = ms.DihedralCV("phi", [4, 6, 8, 14])
+    >>> round(abs(phi(molecule)), 2)
+    3.14
+    """
 
     unit = unit.radian
     period = 2 * math.pi
@@ -272,6 +291,12 @@ class RMSDCV(MolecularCV):
         Indices or an MDTraj selection.
     topology
         Needed for a selection.
+
+    Examples
+    --------
+    >>> rmsd = ms.RMSDCV("rmsd", molecule, "mass > 2", molecule.topology)
+    >>> round(rmsd(molecule), 3)
+    0.0
     """
 
     unit = unit.nanometer
@@ -314,6 +339,13 @@ class ForceCV(MolecularCV):
         An OpenMM force, or its XML. It is copied, and never acts on the dynamics.
     period
         The CV's period, if it has one.
+
+    Examples
+    --------
+    >>> force = openmm.CustomBondForce("r")
+    >>> _ = force.addBond(4, 6)
+    >>> round(ms.ForceCV("bond", force)(molecule), 2)
+    0.13
     """
 
     def __init__(self, name: str, force: openmm.Force | str, period: float | None = None) -> None:

@@ -56,7 +56,14 @@ class MilestoneEnsemble(paths.Ensemble):
 
 
 class FirstHitEnsemble(MilestoneEnsemble):
-    """A forward leg: every frame lies in the milestone's two cells, except the last."""
+    """A forward leg: every frame lies in the milestone's two cells, except the last.
+
+    Examples
+    --------
+    >>> ensemble = ms.FirstHitEnsemble(milestones, "0_1")
+    >>> ensemble(engine.generate(snapshot, [ensemble.can_append]))
+    True
+    """
 
     def __call__(
         self, trajectory: Frames, trusted: bool | None = None, candidate: bool = False
@@ -78,6 +85,12 @@ class BackwardShotEnsemble(MilestoneEnsemble):
     """A path that stays in one of the two cells until its last frame.
 
     Run from a reversed snapshot, it ends on recrossing the milestone or on reaching another.
+
+    Examples
+    --------
+    >>> ensemble = ms.BackwardShotEnsemble(milestones, "0_1")
+    >>> ensemble(engine.generate(snapshot.reversed, [ensemble.can_append]))
+    True
     """
 
     def _in_one_cell(self, frames: Frames) -> bool:
@@ -101,12 +114,25 @@ class BackwardShotEnsemble(MilestoneEnsemble):
         return len(trajectory) < 2 or self._in_one_cell(trajectory[:end])
 
     def recrossed(self, trajectory: Frames) -> bool:
-        """Whether a path of this ensemble ended on its own milestone."""
+        """Whether a path of this ensemble ended on its own milestone.
+
+        Returns
+        -------
+        bool
+            False if it reached another milestone.
+        """
         return _faces(self.milestones, trajectory[-2], trajectory[-1])[0] == set(self._face)
 
 
 class LPTSegmentEnsemble(MilestoneEnsemble):
-    """A whole segment: it enters the two cells, crosses the milestone, and leaves them."""
+    """A whole segment: it enters the two cells, crosses the milestone, and leaves them.
+
+    Examples
+    --------
+    >>> passage = ms.passages(simulation, 1)[0]
+    >>> len(ms.LPTSegmentEnsemble(milestones, "2_3").split(passage)) > 0
+    True
+    """
 
     def __call__(
         self, trajectory: Frames, trusted: bool | None = None, candidate: bool = False
@@ -159,6 +185,12 @@ class PassageEnsemble(paths.Ensemble):
         `LevelMilestones` or `VoronoiMilestones`.
     reactant, product
         Labels, as a `MilestoningNetwork` has them.
+
+    Examples
+    --------
+    >>> ensemble = ms.PassageEnsemble(milestones, network.reactant, network.product)
+    >>> ensemble(ms.passages(simulation, 1)[0])
+    True
     """
 
     def __init__(self, milestones: Milestones, reactant: Labels, product: Labels) -> None:

@@ -49,6 +49,12 @@ class HittingPoints:
     """Weighted first hitting points on each milestone. Made by `hitting_points`.
 
     One milestone's states are read from the source when they are asked for.
+
+    Examples
+    --------
+    >>> points = ms.hitting_points(simulation)
+    >>> len(points.snapshots("2_3")) == len(points.weights("2_3"))
+    True
     """
 
     def __init__(
@@ -80,7 +86,13 @@ class HittingPoints:
         return self._points[label]
 
     def weights(self, label: str) -> np.ndarray:
-        """One for each snapshot; they sum to one."""
+        """One for each snapshot; they sum to one.
+
+        Returns
+        -------
+        numpy.ndarray
+            In the order of `snapshots`.
+        """
         return self._on(label).weights.copy()
 
     @cached_property
@@ -91,13 +103,24 @@ class HittingPoints:
         """An OPS trajectory of the points, with their velocities, in double precision.
 
         From a file this loads the engine through OPS, which runs any Python CV stored there.
+
+        Returns
+        -------
+        paths.Trajectory
+            Its frames are separate points, and no path.
         """
         import openpathsampling as paths
 
         return paths.Trajectory([self._codec.unpack(state) for state in self._states(label)[0]])
 
     def to_mdtraj(self, label: str) -> "mdtraj.Trajectory":
-        """The points as an MDTraj trajectory, to save in any of its formats."""
+        """The points as an MDTraj trajectory, to save in any of its formats.
+
+        Returns
+        -------
+        mdtraj.Trajectory
+            A frame for each point.
+        """
         snapshots = self.snapshots(label)
         if not hasattr(self._codec.engine.topology, "mdtraj"):
             raise MilestoningError("this engine has no molecular topology; use snapshots()")
@@ -109,7 +132,13 @@ class HittingPoints:
         return frames
 
     def for_restart(self) -> Json:
-        """The points as plain data, which a `HittingPointMover` stores."""
+        """The points as plain data, which a `HittingPointMover` stores.
+
+        Returns
+        -------
+        dict
+            The study, the iteration, and each milestone's states and weights.
+        """
         if self._restart is None:
             raise MilestoningError(
                 "these are equilibrium points; to iterate, give hitting_points the method"
@@ -140,6 +169,16 @@ def hitting_points(
     method
         None gives the equilibrium distribution, as well as the first pass knows it (CM does
         not). `ExM` or `LocalIteration` gives the points from which its next iteration starts.
+
+    Returns
+    -------
+    HittingPoints
+        They read the states from the source when these are asked for.
+
+    Examples
+    --------
+    >>> ms.hitting_points(simulation).labels
+    ['0_1', '1_2', '2_3', '3_4', '4_5']
     """
     sources = as_sources(source)
     with open_study(sources) as study:

@@ -188,13 +188,24 @@ class MilestoneMover(paths.SampleMover):
 
 
 class FirstHitMover(MilestoneMover):
-    """CM: one forward leg, whose path is a sample of a `FirstHitEnsemble`."""
+    """CM: one forward leg, whose path is a sample of a `FirstHitEnsemble`.
+
+    Examples
+    --------
+    >>> ms.FirstHitMover(network, "1_2", engine).name
+    'FirstHit 1_2'
+    """
 
 
 class LPTMover(MilestoneMover):
     """LPT-M: a leg each way. Their joined path is a sample of an `LPTSegmentEnsemble`.
 
     Its details also name the ``previous_milestone``.
+
+    Examples
+    --------
+    >>> ms.LPTMover(network, "1_2", engine).name
+    'LPT 1_2'
     """
 
     _path_kind, _method = LPTSegmentEnsemble, LPT()
@@ -211,6 +222,11 @@ class BackwardShotsMover(MilestoneMover):
     """BI-M: ``shots`` backward shots, and a forward leg unless all of them recross.
 
     Its details also hold ``first_hit_probability`` and the ``backward_paths``.
+
+    Examples
+    --------
+    >>> ms.BackwardShotsMover(network, "1_2", engine).name
+    'BackwardShots 1_2'
     """
 
     _method = BI()
@@ -236,6 +252,11 @@ class HittingPointMover(MilestoneMover):
     """An iteration's step: run on from a hitting point, drawn by weight, with its velocities.
 
     ``points`` is what `hitting_points` gives for an iterated method.
+
+    Examples
+    --------
+    >>> points = ms.hitting_points(simulation, ms.ExM())
+    >>> mover = ms.HittingPointMover(network, "1_2", engine, points)
     """
 
     is_restart = True

@@ -73,8 +73,19 @@ class LPTPassageMover(RunningOnMover, LPTMover):
     """`LPTMover`, whose two legs then run on until each reaches the reactant or the product.
 
     A path that joins the two is also a sample of a `PassageEnsemble`.
+
+    Examples
+    --------
+    >>> ms.LPTPassageMover(network, "1_2", engine).name
+    'LPTPassage 1_2'
     """
 
 
 class BIPassageMover(RunningOnMover, BackwardShotsMover):
-    """`BackwardShotsMover`, whose forward leg and one backward shot run on in the same way."""
+    """`BackwardShotsMover`, whose forward leg and one backward shot run on in the same way.
+
+    Examples
+    --------
+    >>> ms.BIPassageMover(network, "1_2", engine).name
+    'BIPassage 1_2'
+    """

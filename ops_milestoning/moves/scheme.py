@@ -47,6 +47,11 @@ class MilestoningScheme(paths.MoveScheme):
         Whether every path becomes an OPS trajectory. False is much faster and stores little.
     stride, platform
         As for `MilestoningSimulation`. Kept paths have the engine's own steps in a frame.
+
+    Examples
+    --------
+    >>> scheme = ms.MilestoningScheme(network, engine, keep_paths=False)
+    >>> sampling = paths.PathSampling(None, scheme, scheme.initial_sample_set(snapshot))
     """
 
     def __init__(
@@ -91,7 +96,13 @@ class MilestoningScheme(paths.MoveScheme):
         return [mover for mover in movers if isinstance(mover, MilestoneMover)]
 
     def list_initial_ensembles(self, root: paths.PathMover | None = None) -> list[paths.Ensemble]:
-        """The start points' ensembles. Those of the paths fill as the scheme runs."""
+        """The start points' ensembles. Those of the paths fill as the scheme runs.
+
+        Returns
+        -------
+        list of paths.Ensemble
+            One for each milestone.
+        """
         return list(dict.fromkeys(mover.ensemble for mover in self._milestone_movers()))
 
     def check_initial_conditions(self, sample_set: paths.SampleSet) -> object:
@@ -99,7 +110,13 @@ class MilestoningScheme(paths.MoveScheme):
         return super().check_initial_conditions(paths.SampleSet(starts))
 
     def find_unused_ensembles(self, root: paths.PathMover | None = None) -> set[paths.Ensemble]:
-        """An iteration leaves milestones alone on purpose."""
+        """An iteration leaves milestones alone on purpose.
+
+        Returns
+        -------
+        set of paths.Ensemble
+            Empty for an iteration.
+        """
         is_iteration = any(mover.is_restart for mover in self._milestone_movers())
         return set() if is_iteration else super().find_unused_ensembles(root)
 
@@ -108,6 +125,11 @@ class MilestoningScheme(paths.MoveScheme):
 
         ``initial`` is a snapshot, or trajectories, a sample set, steps, a storage or its file's
         name. Milestones that these cross are seeded there; the others are reached by steering.
+
+        Returns
+        -------
+        paths.SampleSet
+            What ``paths.PathSampling`` starts from.
         """
         milestones, snapshot = self.network.milestones, first_snapshot(initial)
         movers = {parse_label(mover.label): mover for mover in self._milestone_movers()}
@@ -130,5 +152,11 @@ class MilestoningScheme(paths.MoveScheme):
     def initial_conditions_from_trajectories(
         self, trajectories: Initial, *_: object, **__: object
     ) -> paths.SampleSet:
-        """OPS's name for `initial_sample_set`, which its command line calls."""
+        """OPS's name for `initial_sample_set`, which its command line calls.
+
+        Returns
+        -------
+        paths.SampleSet
+            What ``paths.PathSampling`` starts from.
+        """
         return self.initial_sample_set(trajectories)

@@ -66,19 +66,34 @@ class MilestoneStrategy(move_strategy.MoveStrategy):
 
 
 class CMStrategy(MilestoneStrategy):
-    """Classical milestoning, by `FirstHitMover`."""
+    """Classical milestoning, by `FirstHitMover`.
+
+    Examples
+    --------
+    >>> ms.MilestoningScheme(network).append(ms.CMStrategy(engine))
+    """
 
     _mover = FirstHitMover
 
 
 class LPTStrategy(MilestoneStrategy):
-    """LPT-M, by `LPTMover`."""
+    """LPT-M, by `LPTMover`.
+
+    Examples
+    --------
+    >>> ms.MilestoningScheme(network).append(ms.LPTStrategy(engine))
+    """
 
     _mover = LPTMover
 
 
 class BIStrategy(MilestoneStrategy):
-    """BI-M with ``shots`` backward shots from each point, by `BackwardShotsMover`."""
+    """BI-M with ``shots`` backward shots from each point, by `BackwardShotsMover`.
+
+    Examples
+    --------
+    >>> ms.MilestoningScheme(network).append(ms.BIStrategy(engine, shots=5))
+    """
 
     _mover = BackwardShotsMover
 
@@ -91,6 +106,11 @@ class CountingStrategy(MilestoneStrategy):
     """Movers that also run their legs on to the end states.
 
     Append it after an `LPTStrategy`, or with its ``shots`` after a `BIStrategy`.
+
+    Examples
+    --------
+    >>> scheme = ms.MilestoningScheme(network)
+    >>> scheme.append([ms.LPTStrategy(engine), ms.CountingStrategy(engine)])
     """
 
     _replaces = False
@@ -115,7 +135,13 @@ class CountingStrategy(MilestoneStrategy):
 
 
 class IterationStrategy(MilestoneStrategy):
-    """One iteration of ExM or the local iteration from ``points``, by `HittingPointMover`."""
+    """One iteration of ExM or the local iteration from ``points``, by `HittingPointMover`.
+
+    Examples
+    --------
+    >>> scheme = ms.MilestoningScheme(network)
+    >>> scheme.append(ms.IterationStrategy(engine, ms.hitting_points(simulation, ms.ExM())))
+    """
 
     _mover = HittingPointMover
 

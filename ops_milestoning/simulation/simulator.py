@@ -98,6 +98,12 @@ class MilestoningSimulation(paths.PathSimulator):
         1 GB are left out, which does not change the MFPT.
     progress
         Whether to report progress on standard error.
+
+    Examples
+    --------
+    >>> ms.MilestoningSimulation("run.db", network, engine, snapshot, seed=1).run(precision=0.1)
+    >>> ms.analyze("run.db").estimator
+    'LPT-M (counted passages)'
     """
 
     calc_name = "MilestoningSimulation"
@@ -170,6 +176,11 @@ class MilestoningSimulation(paths.PathSimulator):
             parameters if it holds them.
         storage, network, options
             As for the class itself.
+
+        Returns
+        -------
+        MilestoningSimulation
+            Ready to `run`.
         """
         engine, snapshot = importing.from_openmm(source, integrator, topology, state)
         return cls(storage, network, engine, snapshot, **options)
@@ -264,6 +275,11 @@ class MilestoningSimulation(paths.PathSimulator):
         """OPS trajectories from equilibrium first hits of a milestone to the next one.
 
         A run keeps no frames, so these are new paths. ``ending`` chooses the next milestone.
+
+        Returns
+        -------
+        list of paths.Trajectory
+            ``count`` paths of equal weight.
         """
         arguments: Json = self._backend_arguments | {"fast": False, "stride": self._stride}
         backend = choose_backend(**arguments)

@@ -41,6 +41,12 @@ class TransitionPaths(Sequence[paths.Trajectory]):
         Their shares of the ensemble of transition paths; they sum to one.
     ends
         For each, the names of its two states.
+
+    Examples
+    --------
+    >>> found = ms.passages(simulation, 5)
+    >>> found.ends[0], round(float(found.weights.sum()), 6)
+    (('0_1', '4_5'), 1.0)
     """
 
     def __init__(

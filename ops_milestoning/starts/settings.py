@@ -38,6 +38,10 @@ class Umbrella:
     offset
         How far the umbrella's centre lies from the milestone, towards larger CV values
         or towards the anchor with the larger number.
+
+    Examples
+    --------
+    >>> starts = ms.StartSampling(umbrellas=[ms.Umbrella("0_1", [snapshot], force_constant=400)])
     """
 
     label: str
@@ -80,6 +84,11 @@ class StartSampling:
     keep_isomers
         Whether walkers keep the peptide bonds and chiral centres of the initial structure. A
         stretch in which one turns is run again; no force is added.
+
+    Examples
+    --------
+    >>> starts = ms.StartSampling(kind="restrained", chains=2)
+    >>> ms.MilestoningSimulation(None, network, engine, snapshot, starts=starts).run(50)
     """
 
     width: float | None = None

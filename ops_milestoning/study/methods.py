@@ -102,7 +102,12 @@ def _numbered(legs: np.ndarray, samples: np.ndarray, backward: bool | np.ndarray
 
 @dataclass(frozen=True)
 class CM(OnePass):
-    """Classical milestoning (Faradjian and Elber, 2004): one forward leg from each point."""
+    """Classical milestoning (Faradjian and Elber, 2004): one forward leg from each point.
+
+    Examples
+    --------
+    >>> ms.MilestoningSimulation(None, network, engine, snapshot, ms.CM()).run(100)
+    """
 
     name, title, iterated_flag, iterated_title = "cm", "CM", "exm", "ExM"
 
@@ -118,7 +123,12 @@ class CM(OnePass):
 
 @dataclass(frozen=True)
 class LPT(Reversible):
-    """Local-passage-time weighted milestoning: a forward and a backward leg from each point."""
+    """Local-passage-time weighted milestoning: a forward and a backward leg from each point.
+
+    Examples
+    --------
+    >>> ms.MilestoningSimulation(None, network, engine, snapshot, ms.LPT()).run(100)
+    """
 
     name, title, iterated_flag, iterated_title = "lpt", "LPT-M", "lilpt", "LiLPT-M"
     improvements, includes = "residence weights, reversal, two-step", (CM(),)
@@ -149,6 +159,10 @@ class BI(Reversible):
     shots
         Backward shots from each point. Deterministic dynamics spends one, which is
         directional milestoning (Majek and Elber, 2010).
+
+    Examples
+    --------
+    >>> ms.MilestoningSimulation(None, network, engine, snapshot, ms.BI(shots=5)).run(100)
     """
 
     shots: int = 10
@@ -192,6 +206,11 @@ class LocalIteration(Method):
         Milestones whose R is below this are iterated; 1 or None iterates them all.
     as_published
         Resample with the paper's weights and one-step flux, not with the default estimator's.
+
+    Examples
+    --------
+    >>> method = ms.LocalIteration(ms.LPT(), threshold=0.8)
+    >>> ms.MilestoningSimulation(None, network, engine, snapshot, method, 1).run(200, iterations=2)
     """
 
     base: OnePass = field(default_factory=LPT)
@@ -214,7 +233,13 @@ class LocalIteration(Method):
 
 
 class ExM(LocalIteration):
-    """Exact milestoning (Bello-Rivas and Elber, 2015): CM, then every milestone is iterated."""
+    """Exact milestoning (Bello-Rivas and Elber, 2015): CM, then every milestone is iterated.
+
+    Examples
+    --------
+    >>> exact = ms.MilestoningSimulation(None, network, engine, snapshot, ms.ExM(), seed=1)
+    >>> exact.run(200, iterations=2)
+    """
 
     def __init__(self, as_published: bool = False) -> None:
         super().__init__(CM(), None, as_published)
@@ -227,14 +252,24 @@ class LongTrajectories(Method):
 
 @dataclass(frozen=True)
 class LongC(LongTrajectories):
-    """Brute force with a cyclic boundary: on reaching the product, restart on the reactant."""
+    """Brute force with a cyclic boundary: on reaching the product, restart on the reactant.
+
+    Examples
+    --------
+    >>> ms.MilestoningSimulation(None, network, engine, snapshot, ms.LongC()).run(20)
+    """
 
     name, title, is_cyclic = "long-c", "Long-C", True
 
 
 @dataclass(frozen=True)
 class LongR(LongTrajectories):
-    """Brute force at equilibrium: trajectories go to the product and back."""
+    """Brute force at equilibrium: trajectories go to the product and back.
+
+    Examples
+    --------
+    >>> ms.MilestoningSimulation(None, network, engine, snapshot, ms.LongR()).run(20)
+    """
 
     name, title, is_cyclic = "long-r", "Long-R", False
 

@@ -6,7 +6,9 @@ import numpy as np
 import openmm
 import openpathsampling as paths
 from molecules import langevin, phi_setup
+from three_wells import mstis
 
+import ops_milestoning as ms
 from ops_milestoning.dynamics.choice import choose_backend
 from ops_milestoning.dynamics.molecular.integrators import copy_of
 from ops_milestoning.kinetics.legs import Restraint
@@ -40,6 +42,19 @@ def stock_engine(setup, snapshot, frames):
     anywhere = paths.CVDefinedVolume(setup.network.milestones.cvs[0], -1e9, 1e9)
     checks = [paths.AllInXEnsemble(anywhere).can_append, paths.LengthEnsemble(frames).can_append]
     return lambda: len(setup.engine.generate(snapshot, checks)) - 1
+
+
+def volumes():
+    """The MSTIS example's circles on the compiled back end, and frame by frame."""
+    network, engine, snapshot = mstis()
+    milestones, home = ms.MilestoningNetwork(network).milestones, Restraint(1, 2, 0.1)
+    fast, slow = (choose_backend(milestones, engine, snapshot, fast=f) for f in (True, False))
+    states = np.tile(fast.state_of(snapshot), (2000, 1))
+    best = seconds_a_step(
+        3, fast=legs_of(fast, states, home, 300), slow=legs_of(slow, states[:4], home, 300)
+    )
+    ratio = best["slow"] / best["fast"]
+    yield f"{ratio:.0f} times frame by frame ({1 / best['fast']:.1g} steps a second)"
 
 
 def kernel():
@@ -109,4 +124,4 @@ def compiled_molecules():
     yield f"{min(best.values()) / ours:.0f} times OpenMM's best platform ({times} a step)"
 
 
-BENCHMARKS = (kernel, molecules, compiled_molecules)
+BENCHMARKS = (kernel, volumes, molecules, compiled_molecules)

@@ -11,7 +11,12 @@ from ...hints import Engine
 
 
 class MuellerBrown(toy.PES):
-    """The Mueller-Brown surface with its standard parameters, for the OPS toy engine."""
+    """The Mueller-Brown surface with its standard parameters, for the OPS toy engine.
+
+    Examples
+    --------
+    >>> topology = toy.Topology(n_spatial=2, masses=[1, 1], pes=ms.MuellerBrown())
+    """
 
     heights = np.array([-200.0, -100.0, -170.0, 15.0])
     centres = np.array([[1.0, 0.0], [0.0, 0.5], [-0.5, 1.5], [-1.0, 1.0]])
@@ -49,6 +54,11 @@ class EulerMaruyamaIntegrator(ToyIntegrator):
         kT.
     gamma
         The friction rate, as for OPS's BAOAB integrator.
+
+    Examples
+    --------
+    >>> options = {"integ": ms.EulerMaruyamaIntegrator(dt=0.01, temperature=1, gamma=2)}
+    >>> as_in_the_paper = toy.Engine(options, engine.topology)
     """
 
     def __init__(self, dt: float, temperature: float, gamma: float) -> None:
