@@ -7,7 +7,7 @@ import numpy as np
 
 from ..kinetics.counting import Counting
 from ..kinetics.labels import label_of, listing
-from ..kinetics.legs import FRAMES
+from ..kinetics.legs import FRAMES, METRIC, SHOTS, Shots
 from ..kinetics.passage_forecast import PassageForecast, share_that_avoids
 from ..study.drift import drift
 from ..study.methods import Reversible
@@ -19,13 +19,16 @@ from ..study.passages import (
     is_trusted,
     round_trips,
 )
-from ..study.records import FirstPass, Origins, Passages, Roam
+from ..study.records import FirstPass, Origins, Passages, Roam, Shooting
 from ..study.study import Study
+from ..study.visits import Tally
 from ..views.plain import Finding
+from .diagnostics import MANY_SKIPS
 from .estimates import Estimate
 
 FEW_ROUND_TRIPS = 20
 _CHECK_PASSAGES = 100
+_FAR_WEIGHT, _MANY_FAR = 10.0, 0.08
 
 
 def _cost_of_a_check(study: Study, estimate: Estimate) -> float:
@@ -106,6 +109,30 @@ def _losses(study: Study, counting: Counting) -> Iterator[Finding]:
         yield Finding("uncounted routes", text, "Run on, or sample the other milestones too.")
 
 
+def _coarse_frames(study: Study, method: Reversible, tally: Tally) -> Iterator[Finding]:
+    """Visits that start points seldom or never meet are missing from the rate."""
+    far = whole = 0.0
+    for batch in study.of_kind(Shooting):
+        shots = Shots(batch.array("starts"), batch.array("legs"))
+        if len(shots.legs) and not shots.starts[:, METRIC].any():
+            weight = method.segments(shots).weight * shots.starts[:, SHOTS].max()
+            # A weight is one over the restraint's exp(-W/kT), summed over the frames.
+            far += len(weight) * weight[weight > _FAR_WEIGHT].sum() / max(weight.sum(), 1e-300)
+            whole += len(weight)
+    if far > _MANY_FAR * whole:
+        text = (
+            f"In {far / whole:.0%} of the visits no frame came near the milestone, so start points "
+            "meet them too seldom. The MFPT leans high, by more than its interval may show."
+        )
+        advice = "Run into a new file with the default restraint, or with fewer steps a frame."
+        yield Finding("coarse frames", text, advice)
+    elif tally.skipped.total() > MANY_SKIPS * tally.legs.total() and any(
+        archive.header.roams and archive.header.least_width is None for archive in study.archives
+    ):
+        text = "This older file counts visits that frames leapt over, so the MFPT may lean high."
+        yield Finding("coarse frames", text, "Run into a new file.")
+
+
 def _roaming(trips: int | None, has_roamed: bool) -> Iterator[Finding]:
     if trips is not None and not has_roamed:
         text = (
@@ -151,12 +178,14 @@ def with_roaming(study: Study, estimate: Estimate) -> Estimate:
 
 def checked(study: Study, estimate: Estimate) -> Estimate:
     """A one-pass estimate with its count. Two-step is never mixed in: it is one or the other."""
-    question, findings = estimate.question, []
+    question, findings = estimate.question, list[Finding]()
     if (
         isinstance(study.method, Reversible)
         and not question.as_published
         and estimate.model.mfpt > 0
     ):
+        assert estimate.tally is not None
+        findings += _coarse_frames(study, study.method, estimate.tally)
         is_asked = question.divides(study.states)
         counting = counting_of(study, estimate.model) if is_asked else None
         if counting is not None and is_trusted(counting):

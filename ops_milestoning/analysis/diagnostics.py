@@ -13,6 +13,7 @@ from ..views.plain import DEFINITIONS, LOW_R, Finding
 from .estimates import Estimate
 
 FEW_FRAMES = 10
+MANY_SKIPS = 0.01
 FEW_SAMPLES = 30
 LONG_CORRELATION = 3.0
 WIDE_ERROR = 0.5
@@ -53,9 +54,8 @@ def _legs(estimate: Estimate) -> Iterator[Finding]:
             "frames; each face on the straight line between them counts as crossed."
         )
         advice = "Check the cell more often or widen the cells if this is more than about 1 %."
-        yield Finding(
-            "skipped cells", text, advice, is_warning=count > 0.01 * total and not estimate.counting
-        )
+        matters = count > MANY_SKIPS * total and estimate.rests_on_model
+        yield Finding("skipped cells", text, advice, is_warning=matters)
     if count := tally.unusable.total():
         text = f"{count} start points led to no first hit of their milestone and have weight zero."
         yield Finding("unusable starts", text, "Nothing; the weights allow for it.", False)

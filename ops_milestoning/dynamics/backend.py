@@ -56,6 +56,8 @@ class Backend(ABC):
     batch_frames: int = 100_000
     # Paths that should run side by side, since lanes stand idle until the longest has ended.
     batch_paths: int = 1
+    # Of a default restraint, in scaled CVs; see `starts.travel`.
+    least_width: float = 0.0
 
     def __init__(self, milestones: Milestones) -> None:
         self.milestones = milestones

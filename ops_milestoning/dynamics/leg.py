@@ -76,7 +76,9 @@ def note_change(
             leg[col.SLOWNESS] += 1 / abs(moved)
             if until_recrossing:
                 leg[col.OUTCOME] = col.RECROSSED
-        cell = following
+        leg[col.ENTERED_FROM], cell = cell, following
+    while cell != last:
+        leg[col.ENTERED_FROM], cell = cell, next_cell(cells, cell, last, before, after)
 
 
 @compiled
@@ -104,8 +106,9 @@ def open_leg(cells: Cells, home: Restraint, leg: np.ndarray, values: np.ndarray)
     return cell
 
 
-# Columns of a walk's table of arrivals.
-WALKER, FRAME, LOW, HIGH = range(4)
+# Columns of a walk's table of arrivals. A visit that two frames leap over has no frame of its own.
+WALKER, FRAME, LOW, HIGH, HAS_FRAME = range(5)
+ARRIVAL_COLUMNS = 5
 
 
 @compiled
@@ -123,13 +126,14 @@ def note_arrivals(
 
     Returns how many there were, and whether one of them is among the ``goals``.
     """
-    count = 0
+    count, first = 0, cell
     while cell != last:
         following = next_cell(cells, cell, last, before, after)
         low, high = min(cell, following), max(cell, following)
         if low != home[0] or high != home[1]:
             home[0], home[1] = low, high
             arrivals[count, LOW], arrivals[count, HIGH] = low, high
+            arrivals[count, HAS_FRAME] = cell == first or following == last
             count += 1
             for goal in range(len(goals)):
                 if goals[goal, 0] == low and goals[goal, 1] == high:

@@ -5,18 +5,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kinetics.labels import Face
-from ..kinetics.legs import ARRIVED, FROM_CELL, LEG_COLUMNS, OUTCOME, SKIPS, TO_CELL, Restraint
+from ..geometry.cells import Cells, locate
+from ..kinetics import legs as col
+from ..kinetics.labels import Face, face_of
+from ..kinetics.legs import Restraint
 from ..kinetics.weights import end_faces, face_code, face_from_code
 from .backend import Backend
-from .leg import HIGH, LOW, WALKER, open_leg
+from .leg import HAS_FRAME, HIGH, LOW, WALKER, open_leg
 
 # The home of a trajectory that has crossed no milestone yet.
 NOWHERE = (1, 0)
 
 
 class RunOn(NamedTuple):
-    """For each trajectory its last milestone and its frames; and rows of (trajectory, face)."""
+    """Each trajectory's last milestone and frames; and rows of (trajectory, face, has a frame)."""
 
     last: np.ndarray
     frames: np.ndarray
@@ -28,7 +30,7 @@ def run_to_ends(
 ) -> RunOn:
     """A trajectory that makes ``limit`` frames is cut short, and its last milestone is no end."""
     states, homes, goals = states.copy(), homes.astype(np.int64), np.array(ends, np.int64)
-    frames, arrivals = np.zeros(len(states), np.int64), [np.empty((0, 2), np.int64)]
+    frames, arrivals = np.zeros(len(states), np.int64), [np.empty((0, 3), np.int64)]
     while True:
         has_ended = (homes[:, None] == goals).all(axis=2).any(axis=1)
         if not len(going := np.flatnonzero(~has_ended & (frames < limit))):
@@ -41,7 +43,41 @@ def run_to_ends(
         states[going], homes[going] = walk.states, walk.homes
         frames[going] += walk.frames
         faces = face_code(walk.arrivals[:, LOW], walk.arrivals[:, HIGH])
-        arrivals.append(np.column_stack([going[walk.arrivals[:, WALKER]], faces]))
+        walkers, has_frame = walk.arrivals[:, [WALKER, HAS_FRAME]].T
+        arrivals.append(np.column_stack([going[walkers], faces, has_frame]))
+
+
+def _end_on_the_way(
+    cells: Cells, face: Face, values: np.ndarray, ends: Sequence[Face]
+) -> Face | None:
+    """The first end that a frame crossed from ``face`` on. Volumes are too thick to be leapt."""
+    for _ in range(0 if len(cells.volumes) else cells.n_cells):
+        leg = np.zeros(col.LIVE_COLUMNS)
+        open_leg(cells, Restraint(*face, np.inf), leg, values)
+        if face in ends or leg[col.OUTCOME] != col.ARRIVED:
+            break
+        face = face_of(int(leg[col.FROM_CELL]), int(leg[col.TO_CELL]))
+    return face if face in ends else None
+
+
+def _leaps(
+    backend: Backend, legs: np.ndarray, states: np.ndarray, home: Face, ends: Sequence[Face]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The last milestone of each leg that arrived, and the arrivals of its last frame."""
+    faces = end_faces(legs, home)
+    arrivals = [[row, face, True] for row, face in enumerate(faces)]
+    rows = np.flatnonzero(legs[:, col.SKIPS] > 0)
+    for row, values in zip(rows, backend.values(states[rows]) if len(rows) else (), strict=True):
+        leg, values = legs[row], np.ascontiguousarray(values)
+        if (last := locate(backend.cells, values)) == leg[col.TO_CELL]:
+            continue
+        arrivals[row][2] = leg[col.LAST_CROSSING] < leg[col.FRAMES]
+        first = face_from_code(faces[row])
+        face = _end_on_the_way(backend.cells, first, values, ends)
+        if (face := face or face_of(int(leg[col.ENTERED_FROM]), last)) != first:
+            faces[row] = face_code(*face)
+            arrivals.append([row, faces[row], last in face])
+    return np.column_stack(np.divmod(faces, 1 << 32)), np.array(arrivals, np.int64).reshape(-1, 3)
 
 
 def run_legs_on(
@@ -53,23 +89,12 @@ def run_legs_on(
     limit: int,
 ) -> RunOn:
     """From the last states of legs; the milestones that those legs reached are arrivals too."""
-    faces, has_arrived = end_faces(legs, home), legs[:, OUTCOME] == ARRIVED
-    arrivals = list(zip(np.flatnonzero(has_arrived), faces[has_arrived], strict=True))
-    homes = np.column_stack(np.divmod(faces, 1 << 32))
-    for row in np.flatnonzero(has_arrived & (legs[:, SKIPS] > 0)):
-        values = backend.values(states[[row]])[0]
-        # The last frame may have jumped over further milestones.
-        for _ in range(backend.cells.n_cells):
-            leg, face = np.zeros(LEG_COLUMNS), face_from_code(int(face_code(*homes[row])))
-            open_leg(backend.cells, Restraint(*face, np.inf), leg, values)
-            if face in ends or leg[OUTCOME] != ARRIVED:
-                break
-            homes[row] = sorted(leg[[FROM_CELL, TO_CELL]])
-            arrivals.append((row, face_code(*homes[row])))
     # A leg that is itself unfinished stays so: its length limit is the user's.
-    onward = run_to_ends(backend, states[has_arrived], homes[has_arrived], ends, limit)
+    rows = np.flatnonzero(legs[:, col.OUTCOME] == col.ARRIVED)
+    homes, first = _leaps(backend, legs[rows], states[rows], home, ends)
+    onward = run_to_ends(backend, states[rows], homes, ends, limit)
     last, frames = np.zeros(len(legs), np.int64), np.zeros(len(legs), np.int64)
-    last[has_arrived], frames[has_arrived] = onward.last, onward.frames
-    onward.arrivals[:, 0] = np.flatnonzero(has_arrived)[onward.arrivals[:, 0]]
-    first = np.array(arrivals, np.int64).reshape(-1, 2)
-    return RunOn(last, frames, np.concatenate([first, onward.arrivals]))
+    last[rows], frames[rows] = onward.last, onward.frames
+    arrivals = np.concatenate([first, onward.arrivals])
+    arrivals[:, 0] = rows[arrivals[:, 0]]
+    return RunOn(last, frames, arrivals)

@@ -10,9 +10,9 @@ import numpy as np
 from ..geometry.cells import locate
 from ..hints import Snapshot
 from ..kinetics.labels import label_of
-from ..kinetics.legs import FRAMES, LEG_COLUMNS, OUTCOME, RESIDENCE, UNFINISHED, Restraint
+from ..kinetics.legs import FRAMES, LIVE_COLUMNS, OUTCOME, RESIDENCE, UNFINISHED, Restraint
 from .backend import Backend, Walk, not_finite
-from .leg import FRAME, WALKER, bias, note_arrivals, note_change, open_leg
+from .leg import ARRIVAL_COLUMNS, FRAME, WALKER, bias, note_arrivals, note_change, open_leg
 
 
 class Stay(NamedTuple):
@@ -79,7 +79,7 @@ class SteppingBackend(Backend):
     def run_legs(
         self, states: np.ndarray, home: Restraint, max_frames: int, until_recrossing: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
-        legs, ends = np.zeros((len(states), LEG_COLUMNS)), states.copy()
+        legs, ends = np.zeros((len(states), LIVE_COLUMNS)), states.copy()
         for index, leg in enumerate(legs):
             values = self._begin(states[index])
             cell = open_leg(self.cells, home, leg, values)
@@ -98,8 +98,8 @@ class SteppingBackend(Backend):
 
     def walk(self, states: np.ndarray, homes: np.ndarray, goals: np.ndarray, frames: int) -> Walk:
         states, homes, clocks = states.copy(), homes.copy(), np.zeros(len(states), np.int64)
-        arrivals = [np.empty((0, 4), np.int64)]
-        scratch = np.zeros((self.cells.n_cells + 1, 4), np.int64)
+        arrivals = [np.empty((0, ARRIVAL_COLUMNS), np.int64)]
+        scratch = np.zeros((self.cells.n_cells + 1, ARRIVAL_COLUMNS), np.int64)
         for walker, home in enumerate(homes):
             values, done = self._begin(states[walker]), False
             while clocks[walker] < frames and not done:

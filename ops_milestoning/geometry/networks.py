@@ -1,6 +1,8 @@
 """The milestones and states that a user's arguments, or an OPS network, stand for."""
 
+import functools
 import itertools
+import operator
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
@@ -10,6 +12,17 @@ from ..errors import MilestoningError
 from ..kinetics.labels import check_ends, listing
 from .milestones import Milestones
 from .states import Ends, State, resolve
+
+
+def _shells(sets: list[Iterable[paths.Volume]]) -> list[paths.Volume]:
+    """What the sets around one state share, interface by interface.
+
+    Taken apart, the innermost interface of one set would hide the other sets' way out.
+    """
+    return [
+        functools.reduce(operator.and_, (volume for volume in row if volume is not None))
+        for row in itertools.zip_longest(*sets)
+    ]
 
 
 def _read_network(network: object) -> tuple[list[object], list[paths.Volume], bool]:
@@ -23,7 +36,8 @@ def _read_network(network: object) -> tuple[list[object], list[paths.Volume], bo
     else:
         rows = [(first, (), last) for first, last in network.transitions]  # type: ignore[attr-defined]
     states = {state.__uuid__: state for first, _, last in rows for state in (first, last)}
-    return [one for _, one, _ in rows], list(states.values()), len(rows) == 1
+    around = ([one for first, one, _ in rows if first.__uuid__ == key] for key in states)
+    return list(map(_shells, around)), list(states.values()), len(rows) == 1
 
 
 def _joined(states: Iterable[State]) -> tuple[str, ...]:

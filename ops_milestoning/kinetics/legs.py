@@ -18,6 +18,9 @@ APPROACH = 10  # the part of that sum before the first crossing
 SLOWNESS = 11  # sum over crossings of 1 / |normal displacement in one frame|
 SKIPS = 12  # frames that jumped over a cell
 LEG_COLUMNS = 13
+# Only until the table is stored: the cell from which the last change of cell entered its frame's.
+ENTERED_FROM = 13
+LIVE_COLUMNS = 14
 
 UNFINISHED, ARRIVED, RECROSSED = range(3)
 

@@ -19,6 +19,7 @@ from ..hints import Engine, Json, Snapshot
 from ..kinetics.labels import label_of
 from ..kinetics.legs import (
     FRAMES,
+    LEG_COLUMNS,
     METRIC,
     OUTCOME,
     SHOTS,
@@ -101,7 +102,8 @@ class MilestoneMover(paths.SampleMover):
     def _step(self, backend: Backend, shots: Shots, hits: np.ndarray) -> Step:
         return Step(
             header=self.shooter.header, face=self._face, cost=backend.force_evaluations,
-            starts=shots.starts.tolist(), legs=shots.legs.tolist(), hits=hits.tolist(),
+            starts=shots.starts.tolist(), legs=shots.legs[:, :LEG_COLUMNS].tolist(),
+            hits=hits.tolist(),
         )  # fmt: skip
 
     def _shoot(self, samplers: Samplers, snapshot: Snapshot) -> Shot:

@@ -8,7 +8,7 @@ from ..dynamics.backend import Backend
 from ..dynamics.running_on import run_legs_on
 from ..kinetics.choosing import chances, systematic
 from ..kinetics.labels import Face
-from ..kinetics.legs import Shots
+from ..kinetics.legs import METRIC, Shots
 from ..kinetics.weights import face_code, face_from_code
 from ..study.archive import Arrays
 from ..study.methods import Reversible
@@ -55,7 +55,10 @@ def run_on(
     returns = (last[:, 0] == last[:, 1]) & np.isin(last[:, 0], face_code(*np.transpose(ends)))
     if home in ends:
         returns &= last[:, 0] == face_code(*home)
-    routes, visits = np.unique(arrivals[~returns[arrivals[:, 0] // 2]], axis=0, return_counts=True)
+    # A start point is a frame, so it never meets a visit that has none; one on the surface does.
+    can_be_met = (arrivals[:, 2] == 1) | shots.starts[:, METRIC].any()
+    counted = arrivals[can_be_met & ~returns[arrivals[:, 0] // 2], :2]
+    routes, visits = np.unique(counted, axis=0, return_counts=True)
     paths = np.column_stack([chosen, chance[chosen], last, frames.reshape(-1, 2)])
     routes = np.column_stack([routes, visits]).astype(np.int64)
     return {"paths": paths, "routes": routes, "tracks": _tracks(arrivals, last, home, ends)}

@@ -15,6 +15,7 @@ from ..kinetics.labels import Face
 from ..starts.choice import Samplers
 from ..starts.sampling import Walker
 from ..starts.settings import StartSampling
+from ..starts.travel import least_width
 from ..study.methods import OnePass
 from .description import header_of
 from .network import MilestoningNetwork
@@ -78,7 +79,8 @@ class Shooter:
             )  # fmt: skip
             backend.description = backend.description.replace("fast=False", "keep_paths=True")
             self.header = header_of(self.network, self.engine, self.method, backend)
-            check_start(backend, snapshot)
+            state = check_start(backend, snapshot)
+            backend.least_width = least_width(backend, self.method, self.starts, state)
             self._samplers = Samplers(backend)
         self._samplers.backend.reseed(np.random.SeedSequence(rng.integers(2**32, size=4).tolist()))
         return self._samplers

@@ -84,10 +84,10 @@ def completed(
     backend, milestones = samplers.backend, network.milestones
     cell = milestones.cell_index(backend.snapshot_of(state))
     ends = network.end_faces + [milestones.partition.face(u.label) for u in starts.umbrellas]
-    restraints = [starts.restraint(backend, face) for face in ends]
+    widths = [[round(r.width, 12), r.offset] for r in (starts.restraint(backend, f) for f in ends)]
     run = Run(
         seed=seed, method=method.first_pass.describe(),
-        restraint=digest([[round(r.width, 12), r.offset] for r in restraints]),
+        restraint=digest([*widths, backend.least_width] if backend.least_width else widths),
         sampling=(starts.spacing, starts.equilibration, starts.chains),
         umbrellas=tuple((u.label, len(u.snapshots)) for u in starts.umbrellas),
     )  # fmt: skip
@@ -98,7 +98,7 @@ def completed(
         header = replace(header, sides=tuple(network.sides.tolist()))
     check_states_apart(header, milestones.partition, backend.values(state[None]))
     return replace(
-        header, run=run, initial_cell=cell,
+        header, run=run, initial_cell=cell, least_width=backend.least_width,
         backbone=tuple(filter(header.is_sampled, milestones.backbone([cell], ends))),
         initial_values=tuple(backend.values(state[None])[0].tolist()),
     )  # fmt: skip

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..dynamics.leg import FRAME, WALKER
+from ..dynamics.leg import FRAME, HAS_FRAME, WALKER
 from ..study.archive import Arrays, Entry
 from ..study.methods import LongTrajectories
 from ..study.records import Stretch
@@ -71,7 +71,7 @@ class _Group:
         self.clocks.update(zip(names.tolist(), (earlier + walk.frames).tolist(), strict=True))
         walk.arrivals[:, FRAME] += earlier[walk.arrivals[:, WALKER]]
         walk.arrivals[:, WALKER] = names[walk.arrivals[:, WALKER]]
-        self.arrivals.append(walk.arrivals.astype(np.int32))
+        self.arrivals.append(walk.arrivals[:, :HAS_FRAME].astype(np.int32))
         for index in moving[(goals == walk.homes[:, None]).all(axis=2).any(axis=1)]:
             if self.walkers[index, TASK] == OUTBOUND:
                 self.passages += 1

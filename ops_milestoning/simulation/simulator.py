@@ -27,6 +27,7 @@ from ..moves.network import MilestoningNetwork
 from ..moves.seeding import Initial, first_snapshot
 from ..starts.choice import Samplers
 from ..starts.settings import StartSampling
+from ..starts.travel import least_width
 from ..storage.ops_files import why_unstorable
 from ..storage.reading import is_netcdf, is_open_storage, open_archive, path_of
 from ..storage.sqlite_store import SqliteStore
@@ -306,6 +307,7 @@ class MilestoningSimulation(paths.PathSimulator):
 
     def _planner(self, archive: Archive) -> Planner:
         keeps_all = self.keep_points or isinstance(self.method, LocalIteration)
+        self._backend.least_width = archive.header.least_width or 0.0
         return Planner(archive, self._samplers, self.starts, keeps_all)
 
     def _stored_header(self) -> Header | None:
@@ -335,9 +337,15 @@ class MilestoningSimulation(paths.PathSimulator):
     def _header(self) -> Header:
         header = header_of(self.network, self.engine, self.method, self._backend)
         state = check_start(self._backend, self.snapshot)
+        stored = self._stored_header()
         if self.seed is None:
-            stored = self._stored_header()
             self.seed = secrets.randbits(31) if stored is None else int(stored.run.seed)
+        with generators_kept(self.engine):
+            self._backend.least_width = (
+                least_width(self._backend, self.method, self.starts, state)
+                if stored is None
+                else stored.least_width or 0.0
+            )
         settings = self.method, self.starts, self.seed
         return beginning.completed(header, self.network, self._samplers, *settings, state)
 
@@ -378,7 +386,7 @@ class MilestoningSimulation(paths.PathSimulator):
             "stride": self._stride,
             "platform": self.platform or getattr(self.engine, "platform", None),
         }
-        recipe = workers.Recipe(arguments, *shared)
+        recipe = workers.Recipe(arguments, self._backend.least_width, *shared)
         return workers.pool_for(recipe, self._samplers, self.executor, self.workers)
 
     def to_dict(self) -> Json:

@@ -8,7 +8,16 @@ import numpy as np
 
 from ..dynamics.backend import Backend
 from ..kinetics.labels import Face
-from ..kinetics.legs import ARRIVED, BACKWARD, OUTCOME, SAMPLE, Shots, StartPoints, join_shots
+from ..kinetics.legs import (
+    ARRIVED,
+    BACKWARD,
+    LEG_COLUMNS,
+    OUTCOME,
+    SAMPLE,
+    Shots,
+    StartPoints,
+    join_shots,
+)
 from ..kinetics.weights import end_faces, face_from_code
 from ..starts.choice import Samplers
 from ..starts.roaming import Pool
@@ -62,6 +71,8 @@ class Job(NamedTuple):
 def finished(job: Job, task: Task, arrays: Arrays) -> Entry:
     if isinstance(task, Legs) and "hits" in arrays:
         task = replace(task, flipped=job.backend.flipped_isomers(arrays["hits"], job.initial))
+    if "legs" in arrays:
+        arrays = arrays | {"legs": arrays["legs"][:, :LEG_COLUMNS]}
     if isinstance(task, FirstPass) and not task.keeps_hits:
         arrays = arrays | {"hits": arrays["hits"][:0]}
     return Entry(replace(task, cost=job.backend.force_evaluations), arrays)

@@ -60,6 +60,7 @@ class Recipe(NamedTuple):
     """All that a worker needs to build its `Job`."""
 
     backend_arguments: Json
+    least_width: float
     method: Method
     starts: StartSampling
     seed: int
@@ -141,10 +142,11 @@ def run_packed(packed: bytes, bundle: Bundle, device: dict[str, str] | None = No
     with _one_at_a_time:
         if packed not in _jobs:
             _jobs.clear()
-            arguments, *rest = recipe = pickle.loads(packed)
+            arguments, least_width, *rest = recipe = pickle.loads(packed)
             if device:
                 arguments["engine"].openmm_properties |= device
             backend = choose_backend(**arguments)
+            backend.least_width = least_width
             backend.verify(recipe.initial)  # the platform here may not be the coordinator's
             _jobs[packed] = tasks.Job(Samplers(backend), *rest)
         return _run_bundle(_jobs[packed], bundle)
@@ -263,7 +265,7 @@ def pool_for(
         devices = platforms.devices(platform, properties)
     most = max(len(devices), 1) if platform in platforms.GPU_PLATFORMS else loky.cpu_count()
     if (count := workers or most) == 1:
-        return nullcontext(in_process(tasks.Job(samplers, *recipe[1:])))
+        return nullcontext(in_process(tasks.Job(samplers, *recipe[2:])))
     lanes = 1 if platform == "CPU" else min(count, most)  # that platform has used all cores here
     return local_processes(pack(recipe), count, devices, lanes)
 

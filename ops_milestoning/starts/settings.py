@@ -13,6 +13,8 @@ from ..hints import Json, Number, Snapshot
 from ..kinetics.labels import Face
 from ..kinetics.legs import Restraint
 
+_WIDEST = 2.0  # cells; a wider restraint would not hold a walker on a slope
+
 
 def _width(force_constant: Number, kt: float | None) -> float:
     if kt is None:
@@ -63,7 +65,7 @@ class StartSampling:
     ----------
     width
         The restraint's standard deviation, as a share of the smaller cell: by default 0.1,
-        and down to 0.03 for compiled toy models.
+        down to 0.03 for compiled toy models, and more where one frame travels further.
     force_constant
         Instead of ``width``: ``k`` in ``W = k gap^2 / 2``.
     spacing
@@ -140,7 +142,9 @@ class StartSampling:
     def _width_in(self, backend: Backend, cell: float) -> float:
         if self.force_constant is not None:
             return _width(self.force_constant, backend.kt)
-        return self.width * cell if self.width else backend.default_width(cell)
+        if self.width:
+            return self.width * cell
+        return max(backend.default_width(cell), min(backend.least_width, _WIDEST * cell))
 
     def widths(self, backend: Backend) -> np.ndarray:
         """For each cell. The width of a face's restraint is the smaller of its two cells'."""

@@ -60,6 +60,7 @@ class Header(Record):
     ``sides`` are those of `geometry.sides`, if walkers roam or the product is ``absorbing``.
     ``burn_in`` is the first share of the walkers' time, which does not count. ``owners`` are the
     cells' numbers among the ``states``; the run serves all their pairs, or only its two ends.
+    Without a restraint's ``least_width``, routes may hold visits that had no frame.
     """
 
     kind = STUDY
@@ -81,6 +82,7 @@ class Header(Record):
     states: tuple[tuple[str, tuple[str, ...]], ...] = ()
     owners: tuple[int, ...] = ()
     is_all_pairs: bool = False
+    least_width: float | None = None
 
     @property
     def has_many_ends(self) -> bool:

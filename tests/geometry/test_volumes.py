@@ -149,3 +149,17 @@ def test_milestones_take_their_period_from_the_states():
     with pytest.raises(ms.MilestoningError, match="period 6 in a state, but 360"):
         ms.MilestoningNetwork(ms.LevelMilestones(X, [0, 1, 2], 360), first, second)
     assert operator.eq(*(ms.LevelMilestones.from_interfaces(s) for s in (AROUND_A, [AROUND_A])))
+
+
+def test_two_interface_sets_around_one_state_do_not_hide_each_other():
+    paths.InterfaceSet._reset()
+    below = {cv: paths.CVDefinedVolume(cv, -np.inf, -1) for cv in (X, Y)}
+    above = {cv: paths.CVDefinedVolume(cv, 1, np.inf) for cv in (X, Y)}
+    corner, rows = (below[X] & below[Y]).named("corner"), []
+    for along, across in ((X, Y), (Y, X)):
+        interfaces = paths.VolumeInterfaceSet(along, -np.inf, [-1, -0.6, -0.2, 0.2])
+        rows.append((corner, interfaces, (above[along] & below[across]).named(along.name)))
+    milestones = ms.MilestoningNetwork(paths.MISTISNetwork(rows)).milestones
+    way = [-1.5, -0.8, -0.4, 0.0, 0.5, 1.5]
+    for points in ([(step, -1.5) for step in way], [(-1.5, step) for step in way]):
+        assert len({milestones.cell_index(at(ENGINE, *point)) for point in points}) == len(way)

@@ -5,8 +5,9 @@ import numpy as np
 from ...geometry.milestones import Milestones
 from ...hints import Engine, Snapshot
 from ...kinetics.labels import label_of
-from ...kinetics.legs import FRAMES, LEG_COLUMNS, Restraint
+from ...kinetics.legs import FRAMES, LIVE_COLUMNS, Restraint
 from ..backend import NotCompilableError, Walk, not_finite
+from ..leg import ARRIVAL_COLUMNS
 from ..molecular.backend import OpenMMBackend
 from . import kernels
 from .lanes import Lanes, make_lanes
@@ -100,7 +101,7 @@ class CompiledMoleculeBackend(OpenMMBackend):
     def run_legs(
         self, states: np.ndarray, home: Restraint, max_frames: int, until_recrossing: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
-        legs, ends = np.zeros((len(states), LEG_COLUMNS)), np.array(states, order="C")
+        legs, ends = np.zeros((len(states), LIVE_COLUMNS)), np.array(states, order="C")
         if len(ends) and not kernels.run_legs(
             self.model, self.cells, self.new_lanes(), home, ends, legs, max_frames, until_recrossing
         ):
@@ -110,7 +111,7 @@ class CompiledMoleculeBackend(OpenMMBackend):
 
     def walk(self, states: np.ndarray, homes: np.ndarray, goals: np.ndarray, frames: int) -> Walk:
         states, homes, clocks = states.copy(), homes.copy(), np.zeros(len(states), np.int64)
-        arrivals = np.empty((100_000 + 4 * LANES * self.cells.n_cells, 4), np.int64)
+        arrivals = np.empty((100_000 + 4 * LANES * self.cells.n_cells, ARRIVAL_COLUMNS), np.int64)
         count, is_sound = kernels.walk(
             self.model, self.cells, self.new_lanes(), states, homes, np.array(goals, order="C"),
             clocks, arrivals, frames,

@@ -7,8 +7,9 @@ from ...geometry.cells import Cells
 from ...geometry.milestones import Milestones
 from ...hints import Engine, Snapshot
 from ...kinetics.labels import label_of
-from ...kinetics.legs import FRAMES, LEG_COLUMNS, Restraint
+from ...kinetics.legs import FRAMES, LIVE_COLUMNS, Restraint
 from ..backend import Backend, Walk, not_finite
+from ..leg import ARRIVAL_COLUMNS
 from ..snapshots import SnapshotCodec
 from . import kernels
 from .lanes import LANES, Lanes, make_lanes
@@ -37,8 +38,13 @@ class CompiledBackend(Backend):
 
     def default_width(self, cell: float) -> float:
         """Narrow is cheaper, until frames step over the restraint and the weights scatter."""
+        return float(np.clip(2 * self.travel, 0.03 * cell, 0.3 * cell))
+
+    @property
+    def travel(self) -> float:
+        """Of the fastest scaled CV in one frame, at its thermal speed."""
         speed = np.sqrt(self.slopes**2 @ (self.model.kt / self.model.masses)).max()
-        return float(np.clip(2 * speed * self.frame_time, 0.03 * cell, 0.3 * cell))
+        return float(speed * self.frame_time)
 
     def state_of(self, snapshot: Snapshot) -> np.ndarray:
         return self.codec.pack(snapshot)
@@ -85,7 +91,7 @@ class CompiledBackend(Backend):
     def run_legs(
         self, states: np.ndarray, home: Restraint, max_frames: int, until_recrossing: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
-        legs, ends = np.zeros((len(states), LEG_COLUMNS)), np.array(states, order="C")
+        legs, ends = np.zeros((len(states), LIVE_COLUMNS)), np.array(states, order="C")
         streams = self.streams(len(ends))
         if not kernels.run_legs(
             *self._workspace(), home, ends, streams, legs, max_frames, until_recrossing
@@ -97,7 +103,7 @@ class CompiledBackend(Backend):
 
     def walk(self, states: np.ndarray, homes: np.ndarray, goals: np.ndarray, frames: int) -> Walk:
         states, homes, clocks = states.copy(), homes.copy(), np.zeros(len(states), np.int64)
-        arrivals = np.empty((200_000 + 4 * LANES * self.cells.n_cells, 4), np.int64)
+        arrivals = np.empty((200_000 + 4 * LANES * self.cells.n_cells, ARRIVAL_COLUMNS), np.int64)
         count, is_finite = kernels.walk(
             *self._workspace(), Restraint(0, 1, np.inf), states, self.streams(len(states)),
             homes, np.array(goals, order="C"), clocks, arrivals, frames,
