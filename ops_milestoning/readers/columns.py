@@ -203,7 +203,8 @@ class _Reader:
             re.match(r"[-+.]?\d", fields[0]) or fractions >= max(len(fields) - 1, 1)
         ):
             raise MilestoningError(
-                f"{self.name}: the line above line {number} is neither names nor a row of numbers"
+                f"{self.name}: {above[:60]!r}, above line {number}, is neither names nor a row of "
+                "numbers"
             )
 
 

@@ -39,7 +39,7 @@ class Preamble:
                 self._limits[match[1]] = float(factor) * math.pi
             elif is_number(match[2]):
                 self._limits[match[1]] = float(match[2])
-        else:
+        elif re.search(r"[^\W_]", line):  # a rule, or dashes for units, names nothing
             self.lines = [*self.lines[-_MOST_LINES:], line]
 
     def period(self, column: Column) -> float | None:

@@ -17,7 +17,7 @@ from ..kinetics.merging import Columns, merged
 from ..kinetics.states import MAX_MILESTONES
 from ..kinetics.visits import Visits
 from .headers import Column, readings, time_unit
-from .text import is_number, parse_number, read_lines
+from .text import SHEET_ERRORS, is_number, parse_number, read_lines
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -159,6 +159,11 @@ def _columns(block: Block, numbers: dict[str, int], name: str, separator: str) -
             elif "" in cells:
                 raise MilestoningError(
                     f"{name}, line {lines[cells.index('')]}: the {column} is empty"
+                )
+            if errors := SHEET_ERRORS.intersection(cells):
+                row = min(map(cells.index, errors))
+                raise MilestoningError(
+                    f"{name}, line {lines[row]}: the {column} is the error {cells[row]}"
                 )
             found[role] = np.fromiter(
                 (numbers.setdefault(c, len(numbers)) for c in cells), np.int32

@@ -24,6 +24,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+SHEET_ERRORS = frozenset(("DIV/0!", "N/A", "NAME?", "NULL!", "NUM!", "REF!", "VALUE!"))
+_SHEET_ERROR = re.compile(rf'#(?=(?:{"|".join(map(re.escape, SHEET_ERRORS))})(?:[,;\s"]|$))')
 _LOOK_ALIKES = str.maketrans(
     {"\u2212": "-", "\xa0": " ", "\u202f": " ", "\ufeff": None, "\u200b": None, "\x1a": None}
     | {chr(ord(own) + 0xFEE0): own for own in "0123456789.,+-"}  # as East Asian keyboards type them
@@ -74,6 +76,8 @@ def read_lines(path: Path, most_bytes: int, what: str) -> Iterator[str]:
 
 
 def tidy(text: str) -> str:
+    if "#" in text:  # a spreadsheet's error must not make a comment of its row
+        text = _SHEET_ERROR.sub("", text)
     return text if text.isascii() and "\x1a" not in text else text.translate(_LOOK_ALIKES)
 
 

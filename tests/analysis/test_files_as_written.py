@@ -53,6 +53,7 @@ LOOP = "Loop time of 0.1 on 1 procs for 9 steps with 3 atoms\nPair | 0.1 | 0.2 |
 READ = {
     "units in the header": ("# time (ps)  x (nm)\n" + rows(), "x", 0.5, "ps"),
     "units after one blank": ("time [ns] x [nm]\n" + rows(), None, 0.5, "ns"),
+    "dashes for units": ("time,x\n-,-\n" + rows("{t},{x}"), "x", 0.5, None),
     "units in names": ("time_fs,x\n" + rows("{t},{x}"), None, 0.5, "fs"),
     "names with blanks": (
         "Time (ps)\tEnd to end (A)\n" + rows("{t}\t{x}"),
@@ -143,6 +144,7 @@ REFUSED = {
     "twice": (PLUMED + rows() + PLUMED + rows(), "same frames twice"),
     "bad first row": ("0 ****\n" + rows(first=1), "neither names nor a row"),
     "no first time": ("t,x\nn/a,0.25\n" + rows("{t},{x}"), "neither names nor a row"),
+    "spreadsheet error": ("t,x\n#REF!,0.25\n" + rows("{t},{x}"), "REF!,0.25"),
     "short header": ("# time x\n" + rows("{t} {x} 1"), "3 values under 2 column names"),
     "mixed marks": ("t;x\n" + rows("{t};{x}").replace(".5;", ",5;"), "one decimal mark"),
     "new columns": (PLUMED + rows(last=9) + "#! FIELDS time y\n" + rows(first=9), "have changed"),

@@ -101,3 +101,8 @@ def test_a_shortcut_that_was_seen_only_backwards_is_warned_of():
 
     assert "shortcuts" in topics("3_4,1_2,1\n")
     assert "shortcuts" not in topics("3_4,1_2,1\n1_2,3_4,1\n")
+
+
+def test_a_spreadsheet_error_does_not_make_its_row_a_comment():
+    Path("table.csv").write_text(TEXT + "#N/A,1_2,0.5\n")
+    assert "N/A" in refusal("analyze", "table.csv", *ENDS)
