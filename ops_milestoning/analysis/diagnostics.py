@@ -54,8 +54,8 @@ def _legs(estimate: Estimate) -> Iterator[Finding]:
             "frames; each face on the straight line between them counts as crossed."
         )
         advice = "Check the cell more often or widen the cells if this is more than about 1 %."
-        matters = count > MANY_SKIPS * total and estimate.rests_on_model
-        yield Finding("skipped cells", text, advice, is_warning=matters)
+        matters = estimate.rests_on_model or estimate.needs_fine_frames
+        yield Finding("skipped cells", text, advice, matters and count > MANY_SKIPS * total)
     if count := tally.unusable.total():
         text = f"{count} start points led to no first hit of their milestone and have weight zero."
         yield Finding("unusable starts", text, "Nothing; the weights allow for it.", False)
@@ -71,9 +71,8 @@ def _short_lifetimes(estimate: Estimate, matters: np.ndarray) -> Iterator[Findin
                 "between frames are missed and times are coarse."
             )
             # A count needs only the crossings of the two ends.
-            counts = (
-                short & (model.space.reactant | model.space.product)
-            ).any() or not estimate.counting
+            counts = (short & (model.space.reactant | model.space.product)).any()
+            counts |= estimate.needs_fine_frames or not estimate.counting
             advice = "Use fewer steps a frame, or fewer milestones."
             yield Finding("short lifetimes", text, advice, is_warning=bool(counts))
 

@@ -29,6 +29,8 @@ class Estimate:
         Other estimators that the same data allow, for comparison.
     counting
         The passages on which the MFPT rests, if it does; `model` then only gives the rest.
+    needs_fine_frames
+        Whether even a count is biased by coarse frames, as BI-M's is.
     absorbing
         Milestones beyond which nothing was run.
     transitions
@@ -52,6 +54,7 @@ class Estimate:
     definition: str = STEADY_STATE
     is_exact: bool = False
     is_iterated: bool = False
+    needs_fine_frames: bool = False
     absorbing: tuple[str, ...] = ()
     findings: tuple[Finding, ...] = ()
     time_unit: str | None = None

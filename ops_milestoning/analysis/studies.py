@@ -42,7 +42,8 @@ def _one_pass(study: Study, question: Question) -> Estimate:
         visits = first_pass(study, method=other).visits
         estimate.others[other.title] = partial(question.model, visits, False)
     own = [batch for batch in study.of_kind(Passages) if not batch.task.is_in_first_pass]
-    return checked(study, replace(estimate, tally=tally([*study.of_kind(FirstPass), *own])))
+    estimate = replace(estimate, tally=tally([*study.of_kind(FirstPass), *own]))
+    return checked(study, replace(estimate, needs_fine_frames=method.wants_rigid_starts))
 
 
 def _iterated(study: Study, question: Question) -> Estimate:

@@ -38,9 +38,10 @@ def test_a_restraint_that_frames_step_over_is_warned_of():
     assert "coarse frames" not in topics(ms.analyze(simulate(setup)))
 
 
-def test_leaps_are_warned_of_where_the_count_rests_on_the_chain():
-    setup = double_well(levels=FINE, n_steps_per_frame=STRIDE)
-    result = ms.analyze(simulate(setup, starts=ms.StartSampling(kind="restrained")))
+@pytest.mark.parametrize(("method", "kind"), [(ms.LPT(), "restrained"), (ms.BI(3), "roaming")])
+def test_leaps_are_warned_of_where_they_bias_a_count(method, kind):
+    setup = double_well(levels=FINE[::4], n_steps_per_frame=STRIDE + 2)
+    result = ms.analyze(simulate(setup, method, starts=ms.StartSampling(kind=kind)))
     assert result.counted is not None
     assert "skipped cells" in topics(result)
 
