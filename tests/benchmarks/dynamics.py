@@ -103,6 +103,12 @@ def molecules():
     yield _against_bare("explicit solvent", solvated, "CPU", Restraint(0, 1, 0.1), 60, 3)
 
 
+def _finished_steps(context, count):
+    context.getIntegrator().step(count)
+    context.getState(getPositions=True)  # OpenCL has only queued them until then
+    return count
+
+
 def compiled_molecules():
     """On the plain CHARMM36 system, against each of OpenMM's platforms on one thread."""
     setup, system = deca_alanine(), charmm_system()
@@ -117,7 +123,7 @@ def compiled_molecules():
             system, copy_of(integrator), openmm.Platform.getPlatformByName(name)
         )
         context.setPositions(setup.snapshot.coordinates)
-        contenders[name] = lambda context=context: context.getIntegrator().step(300) or 300
+        contenders[name] = lambda context=context: _finished_steps(context, 300)
     best = seconds_a_step(5, **contenders)
     times = ", ".join(f"{name} {seconds * 1e6:.1f} us" for name, seconds in best.items())
     ours = best.pop("ours")

@@ -17,7 +17,7 @@ from ops_milestoning.models.mueller import mueller
 from ops_milestoning.simulation.workers import release_local_processes
 
 COMMAND = str(Path(sys.executable).with_name("ops-milestoning"))
-MINUTE_OF_SAMPLES = 24_000
+MINUTE_OF_SAMPLES = 6000
 UNMONITORED = {
     "distributed.worker.profile.enabled": False,
     "distributed.admin.system-monitor.gil.enabled": False,

@@ -180,7 +180,8 @@ def alanine_on_openmm():
 
 
 # From 13 angstrom to each length, in ps, by 776 ns or more of an independent C program.
-DECA_TRUTH = {18: 26.5, 26: 694, 34: 12_500}
+# To 34, its 81 passages are pooled with the 16 of `deca_long`.
+DECA_TRUTH = {18: 26.5, 26: 694, 34: 13_000}
 
 
 @kept
@@ -220,8 +221,8 @@ def deca_long(budget=2.5e8):
 
 
 def deca_short():
-    for length in (18, 26):
-        _deca(length, 2e7, 6)
+    _deca(18, 2e7, 6)
+    _deca(26, 2e7, 12)
 
 
 def deca():
