@@ -1,11 +1,11 @@
 import os
-import platform
 
 import mdtraj
 import numpy as np
 import openmm
 import pytest
 from commands import python
+from llvmlite.binding import get_host_cpu_features
 from molecules import UNIT_KT, dipeptide, langevin, network_of, particles, phi_setup, splitting
 from openmm import app
 from systems import assert_mean
@@ -180,8 +180,10 @@ def test_a_mismatch_with_openmm_is_noticed(monkeypatch):
     assert "differ from OpenMM's" in backend_of(phi_setup()).description
 
 
-@pytest.mark.skipif(platform.machine() != "x86_64", reason="names an x86 processor")
-def test_the_vectors_work_without_avx512():
+@pytest.mark.parametrize(("processor", "feature"), [("nehalem", "sse4.2"), ("sandybridge", "avx")])
+def test_the_vectors_work_without_avx512(processor, feature):
+    if not get_host_cpu_features().get(feature):
+        pytest.skip(f"this processor has no {feature}")
     script = """
 import numba, numpy as np
 from ops_milestoning.dynamics.compiled_molecules.wide import *
@@ -196,7 +198,7 @@ fill(a)
 assert "zmm" not in fill.inspect_asm(fill.signatures[0])
 np.testing.assert_allclose(a[2:], [abs(x) ** -0.5, np.arctan2(y, x), np.exp(-x * x)], rtol=5e-6)
 """
-    old = {"NUMBA_CPU_NAME": "nehalem", "NUMBA_CPU_FEATURES": ""}
+    old = {"NUMBA_CPU_NAME": processor, "NUMBA_CPU_FEATURES": f"+{feature}"}
     python("-c", script, env=os.environ | old)
 
 

@@ -111,13 +111,24 @@ def _power_of_two(builder: ir.IRBuilder, whole: Any) -> Any:
     return builder.bitcast(builder.shl(exponent, ir.Constant(_INTEGERS, [23] * LANES)), _FLOATS)
 
 
+def _picked(builder: ir.IRBuilder, first: Any, second: Any, lanes: range) -> Any:
+    places = ir.Constant(ir.VectorType(ir.IntType(32), len(lanes)), list(lanes))
+    return builder.shuffle_vector(first, second, places)
+
+
 @intrinsic
 def _rough_inverse_root(_: object, a: Any) -> Any:
     def lower(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> Any:
         value = builder.extract_value(values[0], 0)
-        if "+avx512f" in context.codegen().magic_tuple()[2].split(","):
+        features = context.codegen().magic_tuple()[2].split(",")
+        if "+avx512f" in features:
             every = ir.Constant(ir.IntType(16), -1)
             root = _call(builder, "llvm.x86.avx512.rsqrt14.ps.512", value, value, every)
+        elif "+avx" in features:
+            halves = [_picked(builder, value, value, range(at, at + 8)) for at in (0, 8)]
+            name = "llvm.x86.avx.rsqrt.ps.256"
+            low, high = (_call(builder, name, half, result=half.type) for half in halves)
+            root = _picked(builder, low, high, range(LANES))
         else:
             exact = _call(builder, f"llvm.sqrt.v{LANES}f32", value)
             root = builder.fdiv(ir.Constant(_FLOATS, [1.0] * LANES), exact)
