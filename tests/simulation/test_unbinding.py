@@ -62,5 +62,5 @@ def test_any_product_can_be_made_absorbing_and_gives_the_same_mfpt(kind):
 
 
 def test_a_particle_crosses_a_periodic_slab_as_quadrature_says():
-    result = ms.analyze(simulate(slab(), samples=None, goal={"budget": 1.2e5}))
+    result = ms.analyze(simulate(slab(), samples=None, goal={"precision": 0.17}))
     assert_agrees(result, *slab_truth())
