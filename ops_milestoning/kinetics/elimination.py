@@ -91,7 +91,10 @@ def _dense_inverse(moves: np.ndarray, exits: np.ndarray) -> np.ndarray:
         moves[:, half:, half:] + back @ leaving, exits[:, half:] + entering @ exits[:, :half]
     )
     upper, lower = leaving @ second, second @ entering
-    return np.block([[first + upper @ entering, upper], [lower, second]])
+    whole = np.empty(moves.shape, upper.dtype)
+    whole[:, :half, :half], whole[:, :half, half:] = first + upper @ entering, upper
+    whole[:, half:, :half], whole[:, half:, half:] = lower, second
+    return whole
 
 
 class EliminationOrder:

@@ -1,10 +1,12 @@
 """What a run is asked to reach, and which planner gets it there."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from ..errors import DisconnectedError, MilestoningError, check_count
 from ..geometry.units import check_positive
+from ..kinetics.model import Model
 from ..study.methods import LocalIteration, Method, OnePass, Reversible
+from ..study.records import FirstPass
 from ..study.study import Study
 from ..study.visits import first_model
 from .allocation import PILOT, plan_adaptive
@@ -30,6 +32,7 @@ class Goal:
     budget: float | None
     precision: float | None
     counting: bool = True
+    _model: dict[tuple[str, ...], Model] = field(default_factory=dict, init=False, compare=False)
 
     def __post_init__(self) -> None:
         iterates = isinstance(self.method, LocalIteration)
@@ -93,11 +96,19 @@ class Goal:
         least = each * max(points, 2 * PILOT * faces * bool(self.precision or roamer.patience))
         return plan_roaming(planner, max(patience, roamer.patience), least, points)
 
+    def _first_model(self, study: Study) -> Model:
+        """Kept while only paths are added, since the workers wait for it."""
+        batches = tuple(batch.task.key for batch in study.of_kind(FirstPass))
+        if batches not in self._model:
+            self._model.clear()
+            self._model[batches] = first_model(study, study.question)[1]
+        return self._model[batches]
+
     def _counting(self, planner: Planner) -> Stage | None:
         """For at most about as much again as all the rest has cost."""
         study = Study([planner.archive])
         try:
-            model = first_model(study, study.question)[1]
+            model = self._first_model(study)
             model.check_connected()
         except DisconnectedError:  # the analysis says where to sample
             return None

@@ -28,9 +28,8 @@ MOST_GUESSED = 0.3
 _FIRST_DRAW = 1 << 31
 
 
-def _positions(codes: np.ndarray, model: Model) -> np.ndarray:
-    """Each face's place among the model's milestones, or -1."""
-    known = codes_of(model.labels)
+def _positions(codes: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """Each face's place among the ``known`` ones, or -1."""
     order = np.argsort(known)
     place = order[np.minimum(np.searchsorted(known, codes, sorter=order), len(known) - 1)]
     return np.where(known[place] == codes, place, -1)
@@ -38,10 +37,10 @@ def _positions(codes: np.ndarray, model: Model) -> np.ndarray:
 
 def _paths(study: Study, method: Reversible, model: Model, normalised: bool) -> Paths:
     parts, groups, drawn = [], defaultdict(list), Counter[object]()
-    points = halves = 0
+    points, halves, faces = 0, 0, codes_of(model.labels)
     for batch in study.of_kind(Passages):
         task, shots = batch.task, Shots(batch.array("starts"), batch.array("legs"))
-        (home,) = _positions(face_code(*task.face)[None], model)
+        (home,) = _positions(face_code(*task.face)[None], faces)
         if home < 0:
             continue
         segments, table, size = method.segments(shots), batch.array("paths"), len(shots.starts)
@@ -53,7 +52,7 @@ def _paths(study: Study, method: Reversible, model: Model, normalised: bool) -> 
         first = drawn[key] + (0 if task.is_in_first_pass else _FIRST_DRAW)
         parts.append((
             draws_of(batch, np.arange(size), first), np.full(size, home), weight,
-            points + start[chosen], path_weight, _positions(table[:, LAST].astype(np.int64), model),
+            points + start[chosen], path_weight, _positions(table[:, LAST].astype(np.int64), faces),
             segments.lifetimes[chosen], batch.array("routes") + np.array([halves, 0, 0]),
         ))  # fmt: skip
         points, halves = points + size, halves + 2 * len(table)
@@ -67,7 +66,7 @@ def _paths(study: Study, method: Reversible, model: Model, normalised: bool) -> 
             path_weight *= scale
     draws, *others = zip(*parts, strict=True)
     home, weight, point, path_weight, ends, lifetimes, routes = map(np.concatenate, others)
-    place = _positions(routes[:, 1], model)
+    place = _positions(routes[:, 1], faces)
     known = routes[place >= 0]
     visits = sparse.csr_array(
         (known[:, 2], (known[:, 0], place[place >= 0])), (halves, len(model.labels))
@@ -138,7 +137,7 @@ def populations(study: Study, model: Model) -> Populations | None:
     low, high = census[:, 1:3].astype(np.int64).T
     tables = []
     for place, size in (
-        (_positions(face_code(low, high), model), len(model.labels)),
+        (_positions(face_code(low, high), codes_of(model.labels)), len(model.labels)),
         (np.where(low == high, low, -1), len(sides)),
     ):
         tables.append(np.zeros((len(walkers), size)))
@@ -149,7 +148,7 @@ def populations(study: Study, model: Model) -> Populations | None:
     walker, cell, last, _ = np.concatenate(trials).T
     return Populations(
         _roaming(walkers), tables[0] / study.frame_time, tables[1], _sides(model, sides),
-        _roaming(walker), cell, _positions(last, model),
+        _roaming(walker), cell, _positions(last, codes_of(model.labels)),
     )  # fmt: skip
 
 
