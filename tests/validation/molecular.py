@@ -222,7 +222,7 @@ def deca_long(budget=2.5e8):
 
 def deca_short():
     _deca(18, 2e7, 6)
-    _deca(26, 2e7, 12)
+    _deca(26, 2e7, 24)
 
 
 def deca():
