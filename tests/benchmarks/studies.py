@@ -77,9 +77,9 @@ def samples():
         "simulate(mueller(), samples=int(sys.argv[1]), file=sys.argv[2])"
     )
     with tempfile.TemporaryDirectory() as folder:
-        few, many = (
+        _, few, many = (
             measured(sys.executable, "-c", script, count, f"{folder}/{count}.nc")
-            for count in (1000, 10_000)
+            for count in (999, 1000, 10_000)  # the first run compiles
         )
     yield (
         f"ten times the samples take {many[0] / few[0]:.1f} times the time ({many[0]:.0f} s), "
