@@ -18,6 +18,8 @@ _CLOCKS = {
     FRAMES: ("frame", "frames", "snapshot", "index", "", "unnamed0"),
 }
 _BRACKETED = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]$")
+# Around a unit, as East Asian keyboards type them.
+_WIDE = str.maketrans("\uff08\uff09\uff3b\uff3d\u3010\u3011\uff0f", "()[][]/")
 # Colvars cuts a name to this many letters.
 _CUT_NAME = 21
 
@@ -38,7 +40,7 @@ class Column(NamedTuple):
     @classmethod
     def read(cls, cell: str) -> "Column":
         """From ``time (ps)``, ``time[ps]``, ``time/ps``, ``time_ps`` or ``time in ps``."""
-        cell = cell.strip().lstrip("#").strip().strip('"')
+        cell = cell.translate(_WIDE).strip().lstrip("#").strip().strip('"')
         if (match := _BRACKETED.search(cell)) and match.start() and not match[1].isdigit():
             return cls(cell[: match.start()], time_unit(match[1]) or match[1].strip())
         if (match := re.fullmatch(r"(.+?)(?:\s+in\s+|\s*[/,_ -]\s*)([^/,_ -]+)", cell)) and (
@@ -101,6 +103,7 @@ def _with_units(words: list[str]) -> list[str]:
 def readings(line: str) -> Iterator[tuple[str, list[Column]]]:
     """Each separator that could split a line of names, with the columns that it gives."""
     line = re.sub(r"^\s*(#!\s*FIELDS\b|[#%!]+) *", "", line[:100_000].rstrip("\r\n"))
+    line = line.translate(_WIDE)
     splits = [(mark, cells_of(line, mark)) for mark in SEPARATORS if mark in line]
     words = cells_of(line, " ")
     splits += [(" ", _with_units(words)), (" ", re.split(r"\s{2,}|\t", line.strip()))]
@@ -115,6 +118,7 @@ def _matches(columns: Sequence[Column], name: str) -> list[int]:
     tests = (
         lambda index, own: name in (own.name, str(own)),
         lambda index, own: lower in (own.name.lower(), str(own).lower(), f"{own.name}_{own.unit}"),
+        lambda index, own: str(Column.read(name)).lower() == str(own).lower(),
         lambda index, own: lower == str(index + 1),
         lambda index, own: len(own.name) == _CUT_NAME and name.startswith(own.name),
     )

@@ -66,8 +66,10 @@ def _find_header(lines: list[str], name: str) -> _Header:
             if header.found > best.found or is_lower:
                 best = header
     if missing := [column for column in REQUIRED if column not in best.names]:
+        names = " and ".join(map(repr, missing))
+        which = f"columns {names} are" if missing[1:] else f"column {names} is"
         raise MilestoningError(
-            f"{name}, line {best.line}: the column {' and '.join(map(repr, missing))} is missing. "
+            f"{name}, line {best.line}: the {which} missing. "
             "A table needs start, end and lifetime; a time series needs levels or anchors"
         )
     return best

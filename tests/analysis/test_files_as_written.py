@@ -53,6 +53,13 @@ LOOP = "Loop time of 0.1 on 1 procs for 9 steps with 3 atoms\nPair | 0.1 | 0.2 |
 READ = {
     "units in the header": ("# time (ps)  x (nm)\n" + rows(), "x", 0.5, "ps"),
     "units after one blank": ("time [ns] x [nm]\n" + rows(), None, 0.5, "ns"),
+    "wide brackets": (
+        "time \uff08ns\uff09 x\uff08nm\uff09\n" + rows(),
+        "x\uff08nm\uff09",
+        0.5,
+        "ns",
+    ),
+    "the CV as its header spells it": ("t,x[nm],y\n" + rows("{t},{x},1"), "x[nm]", 0.5, None),
     "dashes for units": ("time,x\n-,-\n" + rows("{t},{x}"), "x", 0.5, None),
     "units in names": ("time_fs,x\n" + rows("{t},{x}"), None, 0.5, "fs"),
     "names with blanks": (
@@ -307,7 +314,10 @@ BODY = TABLE.assign(weight=1, steps=TABLE["lifetime"] * 500).to_csv(
 
 @pytest.mark.parametrize(
     "lifetime",
-    ["lifetime (ps)", "lifetime [ ps ]", "lifetime / ps", "lifetime_ps", "lifetime in ps"],
+    [
+        f"lifetime{unit}"
+        for unit in (" (ps)", " [ ps ]", " / ps", "_ps", " in ps", " \uff08ps\uff09")
+    ],
 )
 def test_a_unit_in_a_tables_header_shifts_no_column(lifetime):
     Path("table.txt").write_text(f"start end {lifetime} weight steps\n{BODY}")

@@ -47,6 +47,7 @@ def test_a_table_as_people_save_it_gives_the_clean_result(how):
         ("", "is empty"),
         ("start,end,lifetime\n", "no rows"),
         ("start,end\n0_1,3_4\n", "'lifetime' is missing"),
+        ("start\n0_1\n", "columns 'end' and 'lifetime' are missing"),
         ("start,end,lifetime\n0_1,3_4,1\n\n0_1,3_4,-2\n", "line 4: the lifetime '-2' is negative"),
         ("start,end,lifetime\n0_1,3_4,NaN\n", "line 2: the lifetime 'NaN'"),
         ("start,end,lifetime\n0_1,3_4,\n", "line 2: the lifetime ''"),
