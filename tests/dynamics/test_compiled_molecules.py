@@ -65,7 +65,17 @@ def amber19():
     return with_system(system, network=ms.MilestoningNetwork(cells, "0_1", "1_2"))
 
 
-@pytest.mark.parametrize("make", [plain_charmm, alanine_dipeptide, amber19])
+def toluene():
+    """No peptide: GAFF, from Amber's own files."""
+    from openmmtools import testsystems
+
+    model = testsystems.TolueneVacuum()
+    network = network_of(ms.LevelMilestones(ms.DistanceCV("d", [0, 4]), [0.42, 0.43, 0.44]))
+    parts = model.topology, model.system, langevin(), model.positions, ms.StartSampling()
+    return openmm_setup(network, *parts)
+
+
+@pytest.mark.parametrize("make", [plain_charmm, alanine_dipeptide, amber19, toluene])
 def test_forces_and_cvs_are_openmms_on_thermal_structures(make):
     backend = backend_of(setup := make())
     assert backend.description.startswith("compiled")
