@@ -6,7 +6,16 @@ import openmm
 import pytest
 from commands import python
 from llvmlite.binding import get_host_cpu_features
-from molecules import UNIT_KT, dipeptide, langevin, network_of, particles, phi_setup, splitting
+from molecules import (
+    UNIT_KT,
+    bare_setup,
+    dipeptide,
+    langevin,
+    network_of,
+    particles,
+    phi_setup,
+    splitting,
+)
 from openmm import app
 from systems import assert_mean
 
@@ -70,9 +79,7 @@ def toluene():
     from openmmtools import testsystems
 
     model = testsystems.TolueneVacuum()
-    network = network_of(ms.LevelMilestones(ms.DistanceCV("d", [0, 4]), [0.42, 0.43, 0.44]))
-    parts = model.topology, model.system, langevin(), model.positions, ms.StartSampling()
-    return openmm_setup(network, *parts)
+    return bare_setup(model.system, model.positions, integrator=langevin())
 
 
 @pytest.mark.parametrize("make", [plain_charmm, alanine_dipeptide, amber19, toluene])
