@@ -8,7 +8,7 @@ from systems import DATA
 import ops_milestoning as ms
 
 FOLDER = DATA / "interfaces"
-RELEASES = ("0658b2e", "1bbb5c9")
+RELEASES = ("0658b2e", "1bbb5c9", "e65fd58")
 # Only `hitting_points` can call this constructor, whose first argument is of a private type. The
 # two releases have different arguments in this position, so that no signature could keep both.
 NOT_KEPT = {

@@ -68,22 +68,38 @@ class Grid:
                 bottom_of[basins[first]] = deeper
         return bottoms
 
-    def cheapest_path(
-        self, energy: np.ndarray, starts: np.ndarray, goals: np.ndarray
-    ) -> np.ndarray | None:
-        """Return the nodes of a path that keeps to the valleys, or None if there is none.
+    def _steps(self, energy: np.ndarray) -> sparse.csr_array:
+        """Return the cost of each step between nodes of known energy.
 
         A step costs its length times ``exp(energy / 2)``. Without the 2 this would be its
         resistance to the flux, but the steps beyond a high barrier would then be lost in rounding.
         """
         edges = self.edges[np.isfinite(energy[self.edges]).all(axis=1)]
-        if not (len(edges) and len(starts) and len(goals)):
-            return None
         source, target = edges.T
         lengths = np.linalg.norm(self.offsets(self.indices[source], self.indices[target]), axis=1)
         costs = lengths * np.exp((energy[edges].mean(axis=1) - energy.min()) / 2)
         ends = source.astype(np.int32), target.astype(np.int32)
-        graph = sparse.csr_array((costs, ends), (len(energy), len(energy)))
+        return sparse.csr_array((costs, ends), (len(energy), len(energy)))
+
+    def joining(self, energy: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+        """Return the mask of ``nodes``, and of the cheapest path between every two of them."""
+        _, trees = csgraph.dijkstra(self._steps(energy), indices=nodes, return_predecessors=True)
+        is_on_a_path = np.zeros(len(energy), bool)
+        for before in trees:
+            front = nodes
+            while len(front):
+                is_on_a_path[front] = True
+                front = np.unique(before[front])
+                front = front[front >= 0]
+        return is_on_a_path
+
+    def cheapest_path(
+        self, energy: np.ndarray, starts: np.ndarray, goals: np.ndarray
+    ) -> np.ndarray | None:
+        """Return the nodes of a path that keeps to the valleys, or None if there is none."""
+        graph = self._steps(energy)
+        if not (graph.nnz and len(starts) and len(goals)):
+            return None
         totals, before, _ = csgraph.dijkstra(
             graph, indices=starts, min_only=True, return_predecessors=True
         )

@@ -31,6 +31,10 @@ _SAME_VALLEY = 3.0
 _SMOOTHING = 1.5
 
 
+def _unknown_as_highest(energy: np.ndarray) -> np.ndarray:
+    return np.asarray(np.minimum(energy, energy[np.isfinite(energy)].max()))
+
+
 def _spread_along(points: np.ndarray, energy: np.ndarray, grid_size: int) -> np.ndarray:
     """Return points along a line through ``points``, with its ends, at even steps of difficulty."""
     lengths = np.linalg.norm(np.diff(points, axis=0), axis=1) / grid_size
@@ -42,7 +46,7 @@ def _spread_along(points: np.ndarray, energy: np.ndarray, grid_size: int) -> np.
 
 def levels_between(low: float, high: float, energy: np.ndarray, is_periodic: bool) -> np.ndarray:
     """Return levels from ``low`` to ``high`` on one CV. Unknown energies count as the highest."""
-    energy = np.minimum(energy, energy[np.isfinite(energy)].max())
+    energy = _unknown_as_highest(energy)
     places = np.linspace(low, high, int(np.ceil(high - low)) + 1)
     period = len(energy) if is_periodic else None
     along = np.interp(places, np.arange(len(energy)), energy, period=period)
@@ -67,6 +71,8 @@ def _valleys(grid: Grid, energy: np.ndarray, states: Sequence[np.ndarray]) -> li
     """List the paths that need anchors, beginning with one from the reactant to the product."""
     is_in_a_state = states[0] | states[1]
     is_open = ~is_in_a_state | grid.beside(~is_in_a_state)
+    # The states are joined somehow, so a gap in the frames is a high pass, and no wall.
+    without_gaps = np.where(is_open, _unknown_as_highest(energy), np.inf)
     energy = np.where(is_open, energy, np.inf)
     rims = [np.flatnonzero(state & np.isfinite(energy)) for state in states]
     routes = list(_routes(grid, energy, rims))
@@ -79,7 +85,7 @@ def _valleys(grid: Grid, energy: np.ndarray, states: Sequence[np.ndarray]) -> li
     pairs = [(home, goal)]
     pairs += [pair for route in routes for pair in ((home, route[0]), (goal, route[-1]))]
     pairs += [(home, well) for well in wells]
-    joins = [grid.cheapest_path(energy, np.array([start]), np.array([end])) for start, end in pairs]
+    joins = [grid.cheapest_path(without_gaps, *ends) for ends in np.array(pairs)[:, :, None]]
     return [path for path in [joins[0], *routes, *joins[1:]] if path is not None and len(path) > 1]
 
 
@@ -102,7 +108,7 @@ def anchors_between(grid: Grid, energy: np.ndarray, states: Sequence[np.ndarray]
     covered = np.empty((0, len(grid.shape)))
     for path in _valleys(grid, energy, states):
         points = _smoothed(grid, path)
-        spread = _spread_along(points, energy[path], max(grid.shape))
+        spread = _spread_along(points, _unknown_as_highest(energy)[path], max(grid.shape))
         distances = np.linalg.norm(grid.offsets(spread[:, None], covered), axis=2)
         is_new = distances.min(axis=1, initial=np.inf) > _SAME_VALLEY
         anchors.append(spread[is_new])

@@ -29,8 +29,11 @@ _ONE_CANDIDATE = 0.5
 # A range leaves out these shares of the frames at each end: of the heated, and of the others.
 _HOT_TAIL = 0.005
 _COLD_TAIL = 0.001
-# Heated frames show the passes beyond the others' range, but widen it by at most this share.
-_HOT_MARGIN = 0.25
+# Heated frames, and frames inside the states, show passes beyond the range of the others. Each
+# kind widens that range by at most this share on either side.
+_MARGIN = 0.25
+# A CV is a combination of coordinates if one explains this share of it.
+_LINEAR = 0.99
 
 
 def with_count(axis: Axis, count: int) -> Axis:
@@ -66,15 +69,22 @@ def last_centre(axis: Axis) -> float:
     return axis.first + axis.step * (axis.count - 1)
 
 
+def widened(
+    low: float, high: float, values: np.ndarray, tail: float = _COLD_TAIL
+) -> tuple[float, float]:
+    """Return a range that reaches out to these values, as far as the margin lets it."""
+    margin = _MARGIN * (high - low)
+    lowest, highest = np.quantile(values, [tail, 1 - tail])
+    return float(np.clip(lowest, low - margin, low)), float(np.clip(highest, high, high + margin))
+
+
 def range_of(values: np.ndarray, is_hot: np.ndarray) -> tuple[float, float]:
     """Return the range of a CV that all but the most extreme frames lie in."""
     cold = values[~is_hot] if (~is_hot).any() else values
     low, high = np.quantile(cold, [_COLD_TAIL, 1 - _COLD_TAIL])
     if not is_hot.any():
         return float(low), float(high)
-    margin = _HOT_MARGIN * (high - low)
-    hot_low, hot_high = np.quantile(values[is_hot], [_HOT_TAIL, 1 - _HOT_TAIL])
-    return float(np.clip(hot_low, low - margin, low)), float(np.clip(hot_high, high, high + margin))
+    return widened(low, high, values[is_hot], _HOT_TAIL)
 
 
 def _shadow(shape: Shape, axis: int, values: np.ndarray) -> np.ndarray:
@@ -143,19 +153,41 @@ def candidate_axis(candidates: Candidates, which: int) -> Axis:
     return _axis_of(candidates.cvs[which])
 
 
-def axis_for(motion: SlowMotion, candidates: Candidates) -> tuple[Axis, np.ndarray] | None:
+def _across(direction: np.ndarray, coordinates: np.ndarray, cvs: np.ndarray) -> np.ndarray:
+    """Return the unit vector along the part of a direction that changes no linear CV.
+
+    A slow motion is fitted beside the CVs, so its part along them is noise. That part would shear
+    the lattice, and leave most centres where no walker can go.
+    """
+    coordinates = coordinates - coordinates.mean(axis=0)
+    cvs = cvs - cvs.mean(axis=0)
+    slopes = np.linalg.lstsq(coordinates, cvs, rcond=None)[0]
+    is_linear = (coordinates @ slopes).var(axis=0) > _LINEAR * cvs.var(axis=0)
+    slopes = slopes[:, is_linear]
+    direction = direction - slopes @ np.linalg.lstsq(slopes, direction, rcond=None)[0]
+    return direction / np.linalg.norm(direction)
+
+
+def axis_for(
+    motion: SlowMotion, candidates: Candidates, features: np.ndarray, cvs: np.ndarray
+) -> tuple[Axis, np.ndarray] | None:
     """Return an axis that follows a motion, and its CV as weights on the candidates.
 
+    ``features`` and ``cvs`` hold the candidates and the present CVs, with a row for each frame.
     The result is None if the motion is spread over candidates that cannot be combined.
     """
+    alone = np.eye(len(candidates.cvs))
     best = int(motion.explained.argmax())
     needed = _ONE_COORDINATE if candidates.coordinates else _ONE_CANDIDATE
     if motion.explained[best] > needed:
-        return candidate_axis(candidates, best), np.eye(len(candidates.cvs))[best]
+        return candidate_axis(candidates, best), alone[best]
     if not candidates.coordinates:
         return None
-    weights = motion.weights / np.linalg.norm(motion.weights)
-    weights *= np.sign(weights[np.abs(weights).argmax()])
+    weights = _across(motion.weights, features, cvs)
+    best = int(np.abs(weights).argmax())
+    if weights[best] ** 2 > _ONE_COORDINATE:
+        return candidate_axis(candidates, best), alone[best]
+    weights *= np.sign(weights[best])
     name = f"mostly {in_words(candidates.features, motion.explained)}"
     if isinstance(candidates.cvs[0], PositionCV):
         return _axis_of(DirectionCV(name, weights.tolist())), weights

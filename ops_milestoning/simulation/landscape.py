@@ -173,7 +173,16 @@ class Landscape:
         return energy - energy.min()
 
     def nodes_in(self, state: int) -> np.ndarray:
-        """Return the mask of the nodes of `grid` that lie in an end state, or at its edge."""
+        """Return the mask of the nodes of `grid` that lie in an end state, or at its edge.
+
+        A node that no frames came near is taken to lie where the nearest known one does.
+        """
         inside = self._smoothed(self._histogram(self._all_places[:, END] == state))
-        shares = inside / (self._smoothed(self._histogram(True)) + _FEWEST_FRAMES)
-        return (shares >= _MEMBER_SHARE * shares.max()) & (inside > 0)
+        counts = self._smoothed(self._histogram(True))
+        shares = inside / (counts + _FEWEST_FRAMES)
+        is_member = (shares >= _MEMBER_SHARE * shares.max()) & (inside > 0)
+        is_unknown = (counts <= _FEWEST_FRAMES) & ~is_member
+        nearest = ndimage.distance_transform_edt(
+            is_unknown.reshape(self.grid.shape), return_distances=False, return_indices=True
+        )
+        return np.asarray(is_member.reshape(self.grid.shape)[tuple(nearest)].ravel())

@@ -63,7 +63,7 @@ class Policy:
 
     # --- The survey, which places the milestones ---
     # Its shares of a budget: for the first CV, and for each set of two or three.
-    first_survey_share: float = 0.05
+    first_survey_share: float = 0.1
     survey_share: float = 0.12
     # It searches for other routes for at least this part of such a share, and this many rounds.
     least_search: float = 0.6
@@ -77,7 +77,7 @@ class Policy:
     survey_patience: float = 2.0
     # Its walkers; half as many if each would make fewer frames than this on the first CV.
     survey_walkers: int = 16
-    survey_walk: int = 600
+    survey_walk: int = 1200
     # A round adds this share to those before it, so that the bias is refitted often.
     survey_growth: float = 0.06
     # The bias will do when each end state was lately entered this often for each walker.

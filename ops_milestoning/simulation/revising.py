@@ -62,15 +62,23 @@ class Revision:
         return self._glimpses[:, FIRST_VALUE + index] * self._partition.scales[index]
 
     def _spread(self, chosen: Sequence[tuple[Axis, np.ndarray]]) -> Placement:
-        """Give each axis the range of its values between the states, and any that it had."""
+        """Give each axis the range of its values between the states, and any that it had.
+
+        Several axes also reach into the states, where the way from one valley to another may lie.
+        """
         is_hot = self._glimpses[:, IS_HOT] == 1
         is_between = self._glimpses[:, END] == BETWEEN
         spread = []
-        for axis, values in chosen:
+        for number, (axis, values) in enumerate(chosen):
             low, high = axes.range_of(values[is_between], is_hot[is_between])
             if axis.count:
                 low = min(low, axis.first)
                 high = max(high, axes.last_centre(axis))
+            if len(chosen) > 1:
+                wall = self._placement.wall if number == 0 else 0
+                wide_low, wide_high = axes.widened(low, high, values[~is_hot])
+                low = low if wall < 0 else wide_low
+                high = high if wall > 0 else wide_high
             spread.append(axes.spanning(axis, low, high, len(chosen)))
         return Placement(axes=tuple(spread), wall=self._placement.wall)
 
@@ -113,7 +121,8 @@ class Revision:
         is_trusted = self._candidates.are_given or self._candidates.coordinates
         if not (is_trusted or self._is_involved(motion, np.concatenate(pairs))):
             return None
-        found = axes.axis_for(motion, self._candidates)
+        present = self._glimpses[:, FIRST_VALUE : FIRST_VALUE + len(self._placement.axes)]
+        found = axes.axis_for(motion, self._candidates, self._features, present)
         if found is None:
             return None
         axis, weights = found

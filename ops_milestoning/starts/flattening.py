@@ -16,7 +16,7 @@ none of those that did. So a measurement's variance, ``1 / V_mn + 1 / V_nm``, co
 ``V``, in which a frame is shared by ``g_m`` alone.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -134,15 +134,16 @@ def flattened(
     epochs: Sequence[Epoch],
     is_free: np.ndarray,
     ceiling: float = np.inf,
-    favoured: np.ndarray | None = None,
+    favouring: Callable[[np.ndarray], np.ndarray | None] | None = None,
 ) -> Flattened:
     """The bias under which walkers would visit all free centres about equally.
 
     Centres that lie more than ``ceiling`` kT above the lowest are raised no further than that. If
-    some are ``favoured``, half of the even share goes by those weights.
+    ``favouring`` gives weights for the populations, half of the even share goes by those.
     """
     log_z = log_populations(epochs, is_free)
     even = _evenly_up_to(ceiling, log_z, 1.0)
+    favoured = favouring(log_z) if favouring else None
     if favoured is not None:
         even = (even + _evenly_up_to(ceiling + _FAVOURED_RISE, log_z, favoured[is_free])) / 2
     wanted = (1 - _FOLLOWING) * even + _FOLLOWING * np.exp(log_z)

@@ -111,17 +111,20 @@ class Lattice:
         table = Table.of(self.energies(heights, knots), knots)
         return Bias(centres, self._all_periods, sharpness_for(self.step), heights, table=table)
 
-    @property
-    def near_anchors(self) -> np.ndarray | None:
-        """Each centre's closeness to the anchors, if there are any.
+    def valleys(self, log_z: np.ndarray) -> np.ndarray | None:
+        """Return each centre's closeness to the anchors and to the lowest ways between them.
 
-        Walkers should favour the valleys that those follow, and above all their narrow passes.
+        Walkers should favour those, and above all their narrow passes. Two routes may be joined
+        only inside an end state, where no anchor lies. ``log_z`` has the free centres' populations.
+        The result is None without anchors.
         """
         if len(self.shape) == 1 or not len(self._anchors):
             return None
-        places = (self._anchors - self.firsts) / self.step
-        offsets = self.grid.offsets(places[:, None], self.grid.indices)
-        return np.exp(-0.5 * (offsets**2).sum(axis=2) / _VALLEY_WIDTH**2).sum(axis=0)
+        energy = np.full(len(self.is_free), np.inf)
+        energy[self.is_free] = -log_z
+        is_on_a_way = self.grid.joining(energy, np.unique(self.nearest(self._anchors)))
+        offsets = self.grid.offsets(self.grid.indices[is_on_a_way, None], self.grid.indices)
+        return np.exp(-0.5 * (offsets**2).sum(axis=2) / _VALLEY_WIDTH**2).max(axis=0)
 
     def heated(self, heights: np.ndarray, heat: float) -> np.ndarray:
         """Return the heights that flatten about the same landscape at ``heat`` times its kT."""

@@ -189,7 +189,7 @@ class Roaming(Work):
         if placement is None:
             return flattened(self._epochs, is_free)
         lattice = Lattice(placement, self.planner.backend.milestones.partition)
-        return flattened(self._epochs, is_free, placement.ceiling, lattice.near_anchors)
+        return flattened(self._epochs, is_free, placement.ceiling, lattice.valleys)
 
     @cached_property
     def _refit(self) -> tuple[list[Roam], float]:

@@ -203,7 +203,8 @@ class Survey(Work):
         heat = 1.0
         if self._is_heated(last):
             heat = min(POLICY.heats[index % len(POLICY.heats)], self._most_heat)
-        hot_frames = frames if heat > 1 else 0
+        # Heat shortens the time step, so that a spell as long as the cold one has more frames.
+        hot_frames = round(frames * math.sqrt(heat)) if heat > 1 else 0
         all_frames = frames + hot_frames + (self._roamer.lag if heat > 1 else 0)
         return Exploration(
             key=f"exploration/{last.walker:04}/{index:06}",
