@@ -40,6 +40,9 @@ _NOTICEABLE = 0.5
 # A segment of this weight had no frame near its milestone; this share of such visits is too many.
 _FAR_WEIGHT = 10.0
 _MANY_FAR = 0.08
+_ONLY_THE_TABLES = (
+    "Nothing for the MFPT. The table of milestones, the flux and the profile are two-step."
+)
 
 
 def _price_of_a_check(study: Study, model: Model, counting: Counting | None) -> float:
@@ -109,23 +112,32 @@ def _without_a_count(study: Study, model: Model, counting: Counting | None) -> l
     return [_unchecked(_why_unchecked(counting), advice), *causes]
 
 
-def _correction(counting: Counting) -> Finding:
+def _too_few(counting: Counting) -> str:
+    return (
+        f" The effective number of passages is {counting.effective_passages:.0f}, and with under "
+        f"{passages_needed(counting):.0f} the MFPT can lie well outside its interval."
+    )
+
+
+def _correction(study: Study, counting: Counting) -> Finding:
     value, low, high = counting.estimates[2]
     text = (
         f"Counted passages give {value:.3g} ({low:.3g} to {high:.3g}) times the two-step estimate."
     )
     if not (low > 1 or high < 1):
         return Finding("correction", text, "Nothing; no sign of a slow variable shows.", False)
+    if study.header.placement and study.header.biased_cvs > 1:
+        text += " On placed anchors that estimate is rough, above all if there are several routes."
+        if is_trusted(counting):
+            return Finding("correction", text, _ONLY_THE_TABLES, is_warning=False)
+        text += _too_few(counting)
+        return Finding("few passages", text, "Continue the run with a larger budget.")
     if not is_trusted(counting):
-        text += (
-            " So the CVs miss the real barrier, and passages come from rare start points. Their "
-            f"effective number is {counting.effective_passages:.0f}, and with under "
-            f"{passages_needed(counting):.0f} the MFPT can lie well outside its interval."
-        )
+        text += " So the CVs miss the real barrier, and passages come from rare start points."
+        text += _too_few(counting)
         return Finding("poor CV", text, f"{BETTER_CV} A far larger budget would also do.")
     text += " The CVs miss a slow variable, which the count allows for."
-    advice = "Nothing for the MFPT. The table of milestones, the flux and the profile are two-step."
-    return Finding("correction", text, advice, is_warning=False)
+    return Finding("correction", text, _ONLY_THE_TABLES, is_warning=False)
 
 
 def _populations(study: Study, count: Count, mfpt: float) -> Iterator[Finding]:
@@ -217,7 +229,7 @@ def checked(study: Study, estimate: Estimate) -> Estimate:
         findings += _without_a_count(study, model, count.counting)
     else:
         counting = count.counting
-        findings.append(_correction(counting))
+        findings.append(_correction(study, counting))
         findings += _populations(study, count, counting.mfpt)
         findings += _losses(study, counting)
         findings += core_findings(study, counting)

@@ -150,6 +150,18 @@ def with_roaming(study: Study, estimate: Estimate) -> Estimate:
     )
 
 
+def _how_to_add(motion: str | None, is_placed: bool) -> str:
+    """A study from two states has had its survey, so that pointing to one would not help."""
+    if is_placed:
+        return (
+            f"Run into a new file with {motion or 'the missing variable'} among the cvs of "
+            "between, or with a larger budget, which lengthens the survey."
+        )
+    if motion:
+        return f"Add {motion} as a CV, which MilestoningNetwork.between can do by itself."
+    return BETTER_CV
+
+
 def with_slow_motion(study: Study, estimate: Estimate) -> Estimate:
     """The estimate with the slowest motion that the CVs miss, named wherever the CVs are blamed."""
     batches = [
@@ -158,12 +170,12 @@ def with_slow_motion(study: Study, estimate: Estimate) -> Estimate:
     is_blamed = any(BETTER_CV in finding.advice for finding in estimate.findings)
     features = study.header.features
     motion = slow_motion_in([batch.array("pairs") for batch in batches], features, is_blamed)
-    if motion is None:
-        return estimate
-    words = in_words(features, motion.explained)
-    advice = f"Add {words} as a CV, which MilestoningNetwork.between can do by itself."
+    words = None if motion is None else in_words(features, motion.explained)
+    advice = _how_to_add(words, is_placed=study.header.placement is not None)
     findings = [f._replace(advice=f.advice.replace(BETTER_CV, advice)) for f in estimate.findings]
-    text = f"The slowest motion that the CVs miss is mostly {words}."
-    note = f"Nothing, unless passages or round trips are few. Then: {advice[0].lower()}{advice[1:]}"
-    findings.append(Finding("slow motion", text, note, is_warning=False))
+    if words:
+        text = f"The slowest motion that the CVs miss is mostly {words}."
+        then = advice[0].lower() + advice[1:]
+        note = f"Nothing, unless passages or round trips are few. Then: {then}"
+        findings.append(Finding("slow motion", text, note, is_warning=False))
     return replace(estimate, slow_motion=words, findings=tuple(findings))

@@ -87,14 +87,21 @@ def as_moves(counts: np.ndarray, visits: np.ndarray) -> np.ndarray:
 def _measurements(epoch: Epoch, is_free: np.ndarray) -> tuple[np.ndarray, ...]:
     """Pairs of centres ``m`` and ``n``, each with ``ln Z_n - ln Z_m`` and one over its variance."""
     size = len(is_free)
-    codes = (epoch.moves[:, FROM] * size + epoch.moves[:, TO]).astype(int)
-    counts = np.bincount(codes, epoch.moves[:, COUNT], size**2).reshape(size, size)
-    visits = np.bincount(codes, epoch.moves[:, VISITS], size**2).reshape(size, size)
-    is_measured = (counts > 0) & (visits > 0) & is_free
-    m, n = np.nonzero(np.triu(is_measured & is_measured.T, 1))
-    log_totals = np.log(counts.sum(axis=1) + TINY)
-    biased = np.log(counts[m, n]) - log_totals[m] - np.log(counts[n, m]) + log_totals[n]
-    precisions = visits[m, n] * visits[n, m] / (visits[m, n] + visits[n, m])
+    left, reached = epoch.moves[:, [FROM, TO]].T.astype(int)
+    log_totals = np.log(np.bincount(left, epoch.moves[:, COUNT], size) + TINY)
+    codes, code_of = np.unique(left * size + reached, return_inverse=True)
+    counts = np.bincount(code_of, epoch.moves[:, COUNT], len(codes))
+    visits = np.bincount(code_of, epoch.moves[:, VISITS], len(codes))
+    m, n = np.divmod(codes, size)
+    is_measured = (counts > 0) & (visits > 0) & is_free[n]
+    # The rows of the moves from m up to n, and of those back, where both were measured.
+    (upward,) = np.nonzero(is_measured & (m < n))
+    (downward,) = np.nonzero(is_measured & (m > n))
+    _, up, down = np.intersect1d(codes[upward], (n * size + m)[downward], return_indices=True)
+    up, down = upward[up], downward[down]
+    m, n = m[up], n[up]
+    biased = np.log(counts[up]) - log_totals[m] - np.log(counts[down]) + log_totals[n]
+    precisions = visits[up] * visits[down] / (visits[up] + visits[down])
     return m, n, biased - epoch.heights[n] + epoch.heights[m], precisions
 
 
