@@ -37,6 +37,8 @@ _SHARE_FOR_CELLS = 0.25
 _WELL_VISITED = 0.01
 # A walker's frames are thinned for the moves until frames times centres is at most this.
 _MOST_SHARES = 100_000
+# A batch is near equilibrium if each walker went from one end state to another this often.
+_TRANSITIONS_OF_A_HISTOGRAM = 4
 # A walker's batch stores the features of at most this many pairs of frames.
 _MOST_PAIRS = 50
 # The width of the profile's bins, in sigmas of the bias. That is half the spacing of its centres.
@@ -130,6 +132,24 @@ def centre_moves(bias: Bias, values: np.ndarray) -> tuple[np.ndarray, np.ndarray
         moves += every * count_moves(shares)
         visits += every * count_moves(unweighted.split(own)[1])
     return as_moves(moves, visits), seen
+
+
+def centre_overlaps(bias: Bias, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the same as `centre_moves` for no lag, which makes the moves those of a histogram.
+
+    That needs walkers near equilibrium. It then uses every frame, where `centre_moves` can afford
+    only a few for hundreds of centres. Frames within a sigma of each other are taken together.
+    """
+    values = np.concatenate(values)
+    boxes = np.floor(values[:, : bias.centres.shape[1]] / bias.sigma).astype(int)
+    boxes -= boxes.min(axis=0)
+    codes = np.ravel_multi_index(tuple(boxes.T), boxes.max(axis=0) + 1)
+    _, box, frames = np.unique(codes, return_inverse=True, return_counts=True)
+    means = np.column_stack([np.bincount(box, column) / frames for column in values.T])
+    shares = bias.split(means)[1]
+    nearness = bias._replace(heights=np.zeros(len(bias.heights))).split(means)[1]
+    moves = as_moves(frames * shares.T @ shares, frames * nearness.T @ nearness)
+    return moves, frames @ shares
 
 
 def feature_pairs(
@@ -259,7 +279,10 @@ def roam(job: Job, task: Roam, inputs: Arrays) -> Entry:
     walkers[:, _LAST_END] = came_from[:, -1]
     walkers[:, TRANSITIONS] += is_entry.sum(axis=1)
 
-    moves, seen = centre_moves(bias, journey.values)
+    is_tiled = job.placement is not None and len(job.placement.axes) > 1
+    has_travelled = entries.sum() >= _TRANSITIONS_OF_A_HISTOGRAM * task.size
+    count = centre_overlaps if is_tiled and has_travelled else centre_moves
+    moves, seen = count(bias, journey.values)
     arrays = {"roamers": walkers, "moves": moves}
     if task.is_frozen:
         weights = np.exp(log_scale + np.array([bias.energies(own) for own in journey.values]))

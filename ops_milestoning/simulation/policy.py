@@ -107,6 +107,9 @@ class Policy:
     min_share_off_route: float = 0.05
     # A count on the walkers' populations needs segments only as a check, and for the table.
     table_share: float = 0.25
+    # Such a segment is reckoned to cost at least this much, for its part of the file and of every
+    # analysis. Close milestones would otherwise get millions.
+    least_segment_cost: float = 200.0
     # Start points are spaced closer where they take this share of the cost and are uncorrelated.
     expensive_start_share: float = 0.3
     # Bounds on the spacing. Closer points would hide their correlation among the earlier ones.

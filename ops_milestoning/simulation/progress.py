@@ -39,7 +39,7 @@ _SIDE_VALLEYS = (
     "On several CVs, many brief walkers can leave a side valley too empty, and so give too long an "
     "MFPT. The default number is safer."
 )
-_UNITS = {Stretch: " transitions", Seed: " milestones", Roam: " batches", Exploration: " batches"}
+_UNITS = {Stretch: " transitions", Seed: " structures", Roam: " batches", Exploration: " batches"}
 
 
 class Reporter:

@@ -8,7 +8,7 @@ import pytest
 from molecules import network_of
 
 import ops_milestoning as ms
-from ops_milestoning.study.records import CARRIED, STUDY, Roam, Seed
+from ops_milestoning.study.records import CARRIED, STUDY, DrawnShots, Roam, Seed
 
 LEVELS = [0.1, 0.2, 0.3, 0.4]
 HEIGHTS = np.linspace(0, 0.45, 19)
@@ -107,7 +107,7 @@ def test_milestones_that_the_steered_md_missed_are_named_and_reached(caplog):
     simulation = study(as_trajectory(pulled([0.0, 0.09])), kind="restrained")
     simulation.run(2)
     assert "No steered frame lies beside 1_2, 2_3" in caplog.text
-    assert [seed.cost > 0 for seed, _, _ in seeds_of(simulation)] == [False, True, True]
+    assert [seed.face for seed in relaxed_seeds(simulation)] == [(1, 2), (2, 3)]
 
 
 def test_a_receptor_that_the_users_steering_bent_is_warned_of(caplog):
@@ -123,6 +123,10 @@ def test_a_receptor_that_the_users_steering_bent_is_warned_of(caplog):
     assert "on 2_3: around the ligand it is up to 0.23 nm" in warnings[0]
 
 
+def relaxed_seeds(simulation):
+    return [seed for seed, _, _ in seeds_of(simulation) if seed.relaxation is not None]
+
+
 def test_our_steering_relaxes_until_the_receptor_is_in_shape_or_says_that_it_is_not():
     stiff = study(kind="restrained")
     floppy_ring = periodic_ring(angle_constant=0.0)
@@ -130,8 +134,7 @@ def test_our_steering_relaxes_until_the_receptor_is_in_shape_or_says_that_it_is_
     floppy = study(system=floppy_ring, kind="restrained")
     for simulation, rounds, is_distorted in ((stiff, 1, False), (floppy, 5, True)):
         simulation.run(8)
-        seeds = [seed for seed, _, _ in seeds_of(simulation)]
-        spacings = min(seed.cost for seed in seeds) / 40
+        spacings = min(seed.cost for seed in relaxed_seeds(simulation)) / 40
         assert 20 * rounds < spacings < 20 * (rounds + 1)
         warnings = ms.analyze(simulation, partial=True).warnings
         assert any("receptor distorted" in text for text in warnings) == is_distorted
@@ -140,7 +143,16 @@ def test_our_steering_relaxes_until_the_receptor_is_in_shape_or_says_that_it_is_
 def test_relaxing_keeps_within_a_small_budget():
     simulation = study(kind="restrained")
     simulation.run(budget=8000)
-    assert all(0 < seed.relaxation < 20 for seed, _, _ in seeds_of(simulation))
+    assert [0 < seed.relaxation < 20 for seed in relaxed_seeds(simulation)] == [True] * 3
+
+
+def test_no_steering_waits_for_a_relaxation_and_every_walker_starts_from_one():
+    simulation = study(kind="restrained")
+    simulation.run(2)
+    relaxed = {seed.key for seed in relaxed_seeds(simulation)}
+    with simulation.open_archive() as archive:
+        assert relaxed.isdisjoint(seed.source for seed in archive.of_kind(Seed))
+        assert {batch.source for batch in archive.of_kind(DrawnShots) if batch.fresh} == relaxed
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,8 @@
 """Steering a first walker to each milestone that no roaming walker has reached.
 
 Steering is fast, about 20 nm/ns, and so can drag a receptor or a membrane along. Such a system
-then relaxes under the milestone's restraint before any start point is drawn from it.
+then relaxes under the milestone's restraint before any start point is drawn from it. The pull from
+one milestone to the next is short. Relaxing takes far longer, so all milestones do that at once.
 """
 
 from dataclasses import replace
@@ -27,6 +28,8 @@ from .base import Work
 _RELAXING_ROUND = 20
 # A receptor that is still distorted after this many rounds will not recover in affordable time.
 _MOST_ROUNDS = 5
+# This ends the key of a relaxed seed, which thus sorts after the steered one and replaces it.
+_RELAXED = "/relaxed"
 
 
 def spread_over_seeds(archive: Archive, walkers: list[int]) -> dict[int, str]:
@@ -45,11 +48,11 @@ def _relaxed(job: Job, task: Seed, walker: Walker) -> tuple[Walker, float | None
     """Relax a steered walker until its receptor is in shape; also return the distortion left."""
     backend = job.backend
     receptor = Receptor.of(backend.milestones.equivalents, backend.snapshot_of(job.initial))
-    if receptor is None:
+    if receptor is None or task.relaxation is None:
         return walker, None
     sampler = job.sampler()
     spacing = sampler.spacing(job.starts.spacing)
-    left = task.relaxation or 0
+    left = task.relaxation
     while True:
         # One spacing is kept in hand, since a task that passes its allowance loses its walker.
         affordable = backend.remaining / sampler.point_cost(spacing) - 1
@@ -94,8 +97,18 @@ class Seeding(Work):
     def _expected_cost(self, face: Face) -> int:
         """How far a walker must be dragged is not known, but a failed try shows that it is far."""
         tried = sum(seed.cost for seed in self.planner.archive.of_kind(Seed) if seed.face == face)
-        spacings = SEED_EQUILIBRATION + min(self._relaxation or 0, _RELAXING_ROUND)
-        return spacings * self.planner.point_cost + int(POLICY.resume_factor * tried)
+        return SEED_EQUILIBRATION * self.planner.point_cost + int(POLICY.resume_factor * tried)
+
+    def _relaxing(self, steered: Seed, spacings: int) -> Seed:
+        """The task that goes on from a steered seed. Even without funds it tells the distortion."""
+        return Seed(
+            key=steered.key + _RELAXED,
+            face=steered.face,
+            relaxation=spacings,
+            source=steered.key,
+            arrays=(CARRIED,),
+            expected_cost=max(min(spacings, _RELAXING_ROUND), 1) * self.planner.point_cost,
+        )
 
     def ready(self) -> Stage | None:
         """Steer to the milestones that have neither a seed nor a roaming frame beside them."""
@@ -115,7 +128,6 @@ class Seeding(Work):
                 face=face,
                 fresh=True,
                 equilibration=SEED_EQUILIBRATION,
-                relaxation=self._relaxation,
                 source=STUDY if source is None else keys[source],
                 arrays=(CARRIED,),
                 expected_cost=self._expected_cost(face),
@@ -123,6 +135,8 @@ class Seeding(Work):
             for face, source in comes_from.items()
             if face in needed
         ]
+        if self._relaxation is not None:
+            tasks += [self._relaxing(task, self._relaxation) for task in tasks]
         if planner.budget.is_spent:
             return None
         return planner.stage("reaching the milestones", list(map(planner.restrained, tasks)))

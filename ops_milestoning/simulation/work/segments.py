@@ -283,6 +283,7 @@ class Segments(Work):
             POLICY.min_share_off_route / max((~on_route).sum(), 1),
         )
         if count is not None and count.roamed is not None and variances.any():
+            costs = np.maximum(costs, POLICY.least_segment_cost)
             needs = np.sqrt(variances * costs)
             least_shares = np.maximum(least_shares, POLICY.table_share * needs / needs.sum())
             variances = np.zeros(len(faces))
