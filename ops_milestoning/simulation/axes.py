@@ -16,7 +16,7 @@ from ..study.features import in_words
 from ..study.records import Axis
 
 # For one, two and three CVs: the centres on each. With fewer, the bias cannot follow a sharp ridge.
-_CENTRES = (41, 26, 10)
+_CENTRES = (41, 32, 10)
 MOST_CVS = len(_CENTRES)
 # A steep stretch of the bias has the frequency 1.4 v / step, for a CV of thermal speed v. With
 # centres this many time steps of travel apart, one period of that takes nine steps. At one travel

@@ -75,13 +75,15 @@ def as_moves(counts: np.ndarray, visits: np.ndarray) -> np.ndarray:
     The other counts go onto the diagonal, so that each row keeps its sum.
     """
     both_ways = visits + visits.T
-    rank = max(visits.size - _MOST_PARTNERS * len(visits), 0)
-    weakest = np.partition(both_ways, rank, axis=None)[rank]
-    is_kept = (both_ways > _FEWEST_MOVES) & (both_ways >= weakest)
-    is_kept |= np.eye(len(visits), dtype=bool)
-    counts = counts + np.diag(np.where(is_kept, 0, counts).sum(axis=1))
+    is_kept = both_ways > _FEWEST_MOVES
+    surplus = np.count_nonzero(is_kept) - _MOST_PARTNERS * len(visits)
+    if surplus > 0:
+        is_kept = both_ways >= np.partition(both_ways[is_kept], surplus)[surplus]
+    np.fill_diagonal(is_kept, True)
     left, reached = np.nonzero(is_kept)
-    return np.column_stack([left, reached, counts[left, reached], visits[left, reached]])
+    kept_counts = counts[left, reached]
+    kept_counts[left == reached] += np.where(is_kept, 0, counts).sum(axis=1)
+    return np.column_stack([left, reached, kept_counts, visits[left, reached]])
 
 
 def _measurements(epoch: Epoch, is_free: np.ndarray) -> tuple[np.ndarray, ...]:
