@@ -7,11 +7,12 @@ import numpy as np
 from ..geometry.cells import locate_all
 from ..geometry.sides import BETWEEN
 from ..starts.lattice import Lattice
+from ..starts.moves import centre_moves
 from ..starts.roaming import Journey
 from ..study.archive import Arrays, Entry
 from ..study.records import CARRIED, Exploration
 from .job import Job
-from .journeys import Mover, centre_moves, feature_pairs, last_ends
+from .journeys import Mover, feature_pairs, last_ends
 
 # Columns of the array ``explorers``: a walker's state, and the end state that it saw last.
 _STATE = slice(None, -1)

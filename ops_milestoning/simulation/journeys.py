@@ -1,6 +1,5 @@
 """One batch of a group of roaming walkers: their moves, weighted histogram and some frames."""
 
-import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,8 +13,8 @@ from ..kinetics.numerics import TINY
 from ..kinetics.slow_motion import as_columns
 from ..starts.bias import Bias
 from ..starts.centres import flat_bias, walled_cells
-from ..starts.flattening import as_moves, count_moves
 from ..starts.lattice import Lattice
+from ..starts.moves import centre_moves, centre_overlaps
 from ..starts.roaming import Journey, Roamer, sum_windows
 from ..starts.sampling import ISOMER_TRIES
 from ..study.archive import Arrays, Entry
@@ -35,8 +34,6 @@ _ISOMER_FRAMES = 20
 _SHARE_FOR_CELLS = 0.25
 # A milestone gets a whole share of the stored frames if its window has this part of a cell's.
 _WELL_VISITED = 0.01
-# A walker's frames are thinned for the moves until frames times centres is at most this.
-_MOST_SHARES = 100_000
 # A batch is near equilibrium if each walker went from one end state to another this often.
 _TRANSITIONS_OF_A_HISTOGRAM = 4
 # A walker's batch stores the features of at most this many pairs of frames.
@@ -116,40 +113,6 @@ def last_ends(ends: np.ndarray, before: np.ndarray) -> np.ndarray:
     seen = np.column_stack([before, ends]).astype(int)
     frames = np.where(seen != BETWEEN, np.arange(seen.shape[1]), 0)
     return np.take_along_axis(seen, np.maximum.accumulate(frames, axis=1), axis=1)
-
-
-def centre_moves(bias: Bias, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the array ``moves`` of some walkers' scaled CVs, and the frames of each centre."""
-    n_centres = len(bias.heights)
-    every = math.ceil(values.shape[1] * n_centres / _MOST_SHARES)
-    unweighted = bias._replace(heights=np.zeros(n_centres))
-    seen = np.zeros(n_centres)
-    moves = np.zeros((n_centres, n_centres))
-    visits = np.zeros_like(moves)
-    for own in values[:, ::every]:
-        shares = bias.split(own)[1]
-        seen += every * shares.sum(axis=0)
-        moves += every * count_moves(shares)
-        visits += every * count_moves(unweighted.split(own)[1])
-    return as_moves(moves, visits), seen
-
-
-def centre_overlaps(bias: Bias, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the same as `centre_moves` for no lag, which makes the moves those of a histogram.
-
-    That needs walkers near equilibrium. It then uses every frame, where `centre_moves` can afford
-    only a few for hundreds of centres. Frames within a sigma of each other are taken together.
-    """
-    values = np.concatenate(values)
-    boxes = np.floor(values[:, : bias.centres.shape[1]] / bias.sigma).astype(int)
-    boxes -= boxes.min(axis=0)
-    codes = np.ravel_multi_index(tuple(boxes.T), boxes.max(axis=0) + 1)
-    _, box, frames = np.unique(codes, return_inverse=True, return_counts=True)
-    means = np.column_stack([np.bincount(box, column) / frames for column in values.T])
-    shares = bias.split(means)[1]
-    nearness = bias._replace(heights=np.zeros(len(bias.heights))).split(means)[1]
-    moves = as_moves(frames * shares.T @ shares, frames * nearness.T @ nearness)
-    return moves, frames @ shares
 
 
 def feature_pairs(

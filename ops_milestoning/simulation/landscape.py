@@ -52,7 +52,7 @@ class Landscape:
         self._archive = archive
         self._batches = batches
         self.lattice = lattice
-        self.epochs = epochs_of(archive, batches)
+        self._epochs = epochs_of(archive, batches)
 
     def _places(self, batch: Exploration) -> np.ndarray:
         return self._archive.array(batch.key, "places")
@@ -110,10 +110,11 @@ class Landscape:
         return sum(int((~self.is_joined[track].any(axis=1)).sum()) for track in latest)
 
     @cached_property
-    def _log_populations(self) -> np.ndarray:
+    def log_populations(self) -> np.ndarray:
+        """For each centre; minus infinity for a wall."""
         is_free = self.lattice.is_free
         log_z = np.full(len(is_free), -np.inf)
-        log_z[is_free] = log_populations(self.epochs, is_free)
+        log_z[is_free] = log_populations(self._epochs, is_free)
         return log_z
 
     @property
@@ -122,7 +123,7 @@ class Landscape:
 
         That is every centre that lies not far above the lowest route between the states.
         """
-        log_z = self._log_populations
+        log_z = self.log_populations
         energy = np.where(self.is_joined, log_z.max() - log_z, np.inf)
         grid = self.lattice.grid
         route = grid.passes(energy, self._holds(REACTANT))[self._holds(PRODUCT)].min()
@@ -160,7 +161,7 @@ class Landscape:
         """
         lattice = self.lattice
         seen = np.sum([self._archive.array(b.key, "seen")[0] for b in self._batches], axis=0)
-        log_z = np.where(lattice.is_free, self._log_populations, 0)
+        log_z = np.where(lattice.is_free, self.log_populations, 0)
         heights = np.log(seen + np.finfo(float).tiny) - log_z
         knots = [
             first + lattice.step * np.arange(count) / DIVISION

@@ -16,7 +16,7 @@ none of those that did. So a measurement's variance, ``1 / V_mn + 1 / V_nm``, co
 ``V``, in which a frame is shared by ``g_m`` alone.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -24,15 +24,8 @@ from scipy import special
 
 from ..kinetics.numerics import TINY
 from .centres import WALL
+from .moves import COUNT, FEWEST_MOVES, FROM, TO, VISITS
 
-# Columns of the array ``moves``: the centre left, the centre reached, and ``C`` and ``V``.
-FROM, TO, COUNT, VISITS = range(4)
-# Frames are compared an eighth of a batch apart, so that walkers have had time to move.
-_LAGS_IN_A_BATCH = 8
-# A frame belongs to every centre by some share. Visits below this are only such tails.
-_FEWEST_MOVES = 0.01
-# Only the most frequent moves are stored: this many for each centre, on average.
-_MOST_PARTNERS = 50
 # This weak pull towards the last estimate holds together parts that no walker has joined.
 _PULL = 1e-4
 # The part of the walkers' time that follows the populations; the rest is spread evenly.
@@ -61,29 +54,6 @@ class Flattened(NamedTuple):
     heights: np.ndarray
     log_scale: float
     is_wanted: np.ndarray
-
-
-def count_moves(shares: np.ndarray) -> np.ndarray:
-    """The matrix ``C`` or ``V`` of one walker, from each centre's share of each of its frames."""
-    lag = max(len(shares) // _LAGS_IN_A_BATCH, 1)
-    return shares[:-lag].T @ shares[lag:]
-
-
-def as_moves(counts: np.ndarray, visits: np.ndarray) -> np.ndarray:
-    """The entries of ``C`` and ``V`` that are worth storing, as rows of the array ``moves``.
-
-    The other counts go onto the diagonal, so that each row keeps its sum.
-    """
-    both_ways = visits + visits.T
-    is_kept = both_ways > _FEWEST_MOVES
-    surplus = np.count_nonzero(is_kept) - _MOST_PARTNERS * len(visits)
-    if surplus > 0:
-        is_kept = both_ways >= np.partition(both_ways[is_kept], surplus)[surplus]
-    np.fill_diagonal(is_kept, True)
-    left, reached = np.nonzero(is_kept)
-    kept_counts = counts[left, reached]
-    kept_counts[left == reached] += np.where(is_kept, 0, counts).sum(axis=1)
-    return np.column_stack([left, reached, kept_counts, visits[left, reached]])
 
 
 def _measurements(epoch: Epoch, is_free: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -128,7 +98,7 @@ def log_populations(epochs: Sequence[Epoch], is_free: np.ndarray) -> np.ndarray:
     normal = np.diag(links.sum(axis=1) + pulls) - links
     forces = np.bincount(n, misfits, size) - np.bincount(m, misfits, size)
     estimate = last + np.linalg.solve(normal, forces)
-    is_known = np.bincount(np.append(m, n), np.tile(precisions, 2), size) > _FEWEST_MOVES
+    is_known = np.bincount(np.append(m, n), np.tile(precisions, 2), size) > FEWEST_MOVES
     if is_known.any():
         estimate[~is_known] = estimate[is_known].min()
     return estimate[is_free] - special.logsumexp(estimate[is_free])
@@ -140,19 +110,18 @@ def _evenly_up_to(ceiling: float, log_z: np.ndarray, weights: np.ndarray | float
 
 
 def flattened(
-    epochs: Sequence[Epoch],
+    log_z: np.ndarray,
     is_free: np.ndarray,
     ceiling: float = np.inf,
-    favouring: Callable[[np.ndarray], np.ndarray | None] | None = None,
+    favoured: np.ndarray | None = None,
 ) -> Flattened:
     """The bias under which walkers would visit all free centres about equally.
 
-    Centres that lie more than ``ceiling`` kT above the lowest are raised no further than that. If
-    ``favouring`` gives weights for the populations, half of the even share goes by those.
+    ``log_z`` is from `log_populations`. Centres that lie more than ``ceiling`` kT above the lowest
+    are raised no further than that. If some are ``favoured``, half of the even share goes by those
+    weights.
     """
-    log_z = log_populations(epochs, is_free)
     even = _evenly_up_to(ceiling, log_z, 1.0)
-    favoured = favouring(log_z) if favouring else None
     if favoured is not None:
         even = (even + _evenly_up_to(ceiling + _FAVOURED_RISE, log_z, favoured[is_free])) / 2
     wanted = (1 - _FOLLOWING) * even + _FOLLOWING * np.exp(log_z)

@@ -2,14 +2,22 @@
 
 import heapq
 import logging
+import pickle
 import random
+import tempfile
 import threading
 import time
+from contextlib import contextmanager
+from pathlib import Path
+from types import SimpleNamespace
+from unittest import mock
 
+import numpy as np
 import rare_events
 from systems import double_well, log_error, simulate
 
 import ops_milestoning as ms
+from ops_milestoning.simulation import workers as pools
 from ops_milestoning.study.lineages import lineages
 from ops_milestoning.study.records import Plan, Task
 
@@ -54,6 +62,46 @@ def cluster():
         error = log_error(result.mfpt_interval)
         answer = f"{result.mfpt:.0f} ps +- {error:.1%}"
         yield f"{walkers_of(simulation)} walkers: {answer}; speed-up {speeds}"
+
+
+@contextmanager
+def coordinator_load():
+    """Measure the processor time of a run in this process that workers would not take over.
+
+    Each bundle and its results are pickled, as they would be for a real worker.
+    """
+    load = SimpleNamespace(seconds=-time.process_time(), bytes=0)
+    run_bundle = pools.run_bundle
+
+    def elsewhere(job, bundle):
+        sent = pickle.dumps(bundle)
+        load.seconds += time.process_time()
+        received = pickle.dumps(run_bundle(job, bundle))
+        load.seconds -= time.process_time()
+        load.bytes += len(sent) + len(received)
+        return pickle.loads(received)
+
+    with mock.patch.object(pools, "run_bundle", elsewhere):
+        yield load
+    load.seconds += time.process_time()
+
+
+def _load_of_a_study(levels, budget):
+    setup = rare_events.SURFACES["deep_plain"]._replace(n_levels=levels).on_toy()
+    with tempfile.TemporaryDirectory() as folder, coordinator_load() as load:
+        file = Path(folder, "study.db")
+        simulate(setup, samples=None, file=file, goal={"budget": budget}, workers=1)
+        size = file.stat().st_size
+    return np.array([load.seconds, size])
+
+
+def growth():
+    _load_of_a_study(5, 1e5)  # This loads the compiled code.
+    seconds, size = _load_of_a_study(100, 5e7) / _load_of_a_study(10, 5e6)
+    yield (
+        f"ten times the levels and the budget take {seconds:.1f} times the coordinator's time, "
+        f"and {size:.1f} times the file"
+    )
 
 
 def _sleep_for_each_step():
@@ -121,4 +169,4 @@ def dask_cluster():
         yield f"with a third of the workers killed, same digits: {disturbed == expected}"
 
 
-BENCHMARKS = (cluster, dask_cluster)
+BENCHMARKS = (cluster, growth, dask_cluster)

@@ -15,7 +15,7 @@ import numpy as np
 from ...geometry.sides import PRODUCT, far_ends
 from ...kinetics.labels import parse_label
 from ...starts.centres import flat_bias, walled_cells
-from ...starts.flattening import Epoch, Flattened, flattened
+from ...starts.flattening import Epoch, Flattened, flattened, log_populations
 from ...starts.lattice import Lattice
 from ...starts.roaming import Roamer
 from ...study.archive import Arrays, Entry
@@ -185,11 +185,12 @@ class Roaming(Work):
     @cached_property
     def _fit(self) -> Flattened:
         is_free = self._flat_heights(fills_gaps=True) == 0
+        log_z = log_populations(self._epochs, is_free)
         placement = self.planner.archive.header.placement
         if placement is None:
-            return flattened(self._epochs, is_free)
+            return flattened(log_z, is_free)
         lattice = Lattice(placement, self.planner.backend.milestones.partition)
-        return flattened(self._epochs, is_free, placement.ceiling, lattice.valleys)
+        return flattened(log_z, is_free, placement.ceiling, lattice.valleys(log_z))
 
     @cached_property
     def _refit(self) -> tuple[list[Roam], float]:

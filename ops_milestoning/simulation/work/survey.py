@@ -235,7 +235,8 @@ class Survey(Work):
         heights = self._lattice.flat_heights
         if self._batches:
             is_free = self._lattice.is_free
-            heights = flattened(self._landscape.epochs, is_free, self._ceiling).heights
+            log_z = self._landscape.log_populations[is_free]
+            heights = flattened(log_z, is_free, self._ceiling).heights
         frame_cost = roamer.frame_cost * sum(batch.size for batch in self._latest)
         grown = POLICY.survey_growth * _cost(self._batches) / frame_cost
         fewest = 2 * roamer.lag + 1 if self._header.features else roamer.first_frames
