@@ -6,7 +6,7 @@ units of the grid's nodes, and free energies in kT.
 """
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import ndimage
@@ -22,7 +22,9 @@ _SHORTEST_STEP = 1 / 48
 ROUTE_MARGIN = 3.0
 # The search for a further route avoids the passes found so far by this many nodes.
 _PASS_RADIUS = 5.0
-_MOST_ROUTES = 4
+_MOST_SEARCHES = 8
+# Two routes have a ridge of at least this height between them, which is well above the noise.
+_RIDGE_HEIGHT = 1.5
 # A well of this depth would make the legs of a slab that held it long.
 _WELL_DEPTH = 3.0
 # A path gets no anchors where it runs within this many nodes of an earlier one.
@@ -53,18 +55,36 @@ def levels_between(low: float, high: float, energy: np.ndarray, is_periodic: boo
     return _spread_along(places[:, None], along, len(energy))[:, 0]
 
 
-def _routes(grid: Grid, energy: np.ndarray, ends: Sequence[np.ndarray]) -> Iterator[np.ndarray]:
-    """Yield paths between two sets of nodes over ever higher passes, as far as those matter."""
+def _is_behind_a_ridge(grid: Grid, energy: np.ndarray, node: int, path: np.ndarray) -> bool:
+    """Tell whether the straight way from a node to a path leads over a ridge."""
+    offsets = grid.offsets(grid.indices[node], grid.indices[path])
+    shortest = offsets[np.linalg.norm(offsets, axis=1).argmin()]
+    steps = np.linspace(0, shortest, int(np.abs(shortest).max()) + 1)
+    line = np.rint(grid.indices[node] + steps).astype(int)
+    along = energy[np.ravel_multi_index(tuple(line.T), grid.shape, mode="wrap")]
+    return bool(along.max() > max(along[0], along[-1]) + _RIDGE_HEIGHT)
+
+
+def _routes(grid: Grid, energy: np.ndarray, ends: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """List paths between two sets of nodes over ever higher passes, as far as those matter.
+
+    A path that only skirts a known pass, on the flank of the same valley, is no further route.
+    """
+    without_gaps = _unknown_as_highest(energy)
     energy = energy.copy()
+    routes: list[np.ndarray] = []
     lowest_pass = np.inf
-    for _ in range(_MOST_ROUTES):
+    for _ in range(_MOST_SEARCHES):
         path = grid.cheapest_path(energy, *ends)
         if path is None or energy[path].max() > lowest_pass + ROUTE_MARGIN:
-            return
-        lowest_pass = min(lowest_pass, energy[path].max())
-        yield path
-        top = grid.indices[path[energy[path].argmax()]]
-        energy[np.linalg.norm(grid.offsets(top, grid.indices), axis=1) < _PASS_RADIUS] = np.inf
+            break
+        top = path[energy[path].argmax()]
+        lowest_pass = min(lowest_pass, energy[top])
+        if all(_is_behind_a_ridge(grid, without_gaps, top, route) for route in routes):
+            routes.append(path)
+        distances = np.linalg.norm(grid.offsets(grid.indices[top], grid.indices), axis=1)
+        energy[distances < _PASS_RADIUS] = np.inf
+    return routes
 
 
 def _valleys(grid: Grid, energy: np.ndarray, states: Sequence[np.ndarray]) -> list[np.ndarray]:
@@ -75,7 +95,7 @@ def _valleys(grid: Grid, energy: np.ndarray, states: Sequence[np.ndarray]) -> li
     without_gaps = np.where(is_open, _unknown_as_highest(energy), np.inf)
     energy = np.where(is_open, energy, np.inf)
     rims = [np.flatnonzero(state & np.isfinite(energy)) for state in states]
-    routes = list(_routes(grid, energy, rims))
+    routes = _routes(grid, energy, rims)
     if not routes:
         return []
     home, goal = (rim[energy[rim].argmin()] for rim in rims)
@@ -84,7 +104,7 @@ def _valleys(grid: Grid, energy: np.ndarray, states: Sequence[np.ndarray]) -> li
     # The chain can weigh two routes against each other only if milestones join them.
     pairs = [(home, goal)]
     pairs += [pair for route in routes for pair in ((home, route[0]), (goal, route[-1]))]
-    pairs += [(home, well) for well in wells]
+    pairs += [(end, well) for end in (home, goal) for well in wells]
     joins = [grid.cheapest_path(without_gaps, *ends) for ends in np.array(pairs)[:, :, None]]
     return [path for path in [joins[0], *routes, *joins[1:]] if path is not None and len(path) > 1]
 
