@@ -22,8 +22,9 @@ from scipy.integrate import trapezoid
 
 from ..kinetics.counting import CountedSums
 from ..kinetics.diffusion import FLIGHT_COLUMNS, Diffusion, diffusion_from
+from ..study.header import Pair
 from ..study.profiles import Bins
-from ..study.records import Pair, Passages
+from ..study.records import Passages
 from ..study.study import Study
 from ..views.plain import Finding, Value
 from .bulk import NOT_BULK, UNEVEN, Bulk, profile_of, widened

@@ -7,8 +7,8 @@ import numpy as np
 
 from ..kinetics.chain import ratio
 from ..kinetics.counting import CountedSums
+from ..study.header import Header
 from ..study.profiles import Bins, Density
-from ..study.records import Header
 from ..views.plain import Profile
 
 # A slope counts if it exceeds this many half-widths of its interval, or about 3 standard errors.

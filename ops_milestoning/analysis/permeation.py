@@ -15,10 +15,11 @@ from functools import partial
 
 import numpy as np
 
+from ..study.header import Membrane
 from ..study.passages import only_through
 from ..study.places import in_membrane
 from ..study.profiles import Bins, bins_of
-from ..study.records import Membrane, Passages
+from ..study.records import Passages
 from ..study.study import Study
 from ..study.trust import FEWEST_PASSAGES, Count, count_of, is_usable
 from ..views.plain import Finding

@@ -21,7 +21,7 @@ from ..geometry.molecular_cvs import DihedralCV, DistanceCV, ForceCV
 from ..geometry.structure import nearest_image
 from ..geometry.units import plain
 from ..hints import CV
-from ..study.records import Feature
+from ..study.header import Feature
 from .backend import Backend
 from .molecular.atomistic import AtomisticBackend
 

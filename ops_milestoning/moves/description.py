@@ -6,8 +6,8 @@ from ..dynamics.backend import Backend
 from ..errors import MilestoningError
 from ..geometry.identity import cv_identity, digest
 from ..hints import Engine
+from ..study.header import Description, Header
 from ..study.methods import Method
-from ..study.records import Description, Header
 from .network import MilestoningNetwork
 
 

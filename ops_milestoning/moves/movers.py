@@ -34,8 +34,8 @@ from ..starts.choice import Samplers
 from ..starts.sampling import Walker
 from ..storage.steps import STEP_FIELD, Step
 from ..study.codec import differences, from_json, to_json
+from ..study.header import Description
 from ..study.methods import BI, CM, KINDS, LPT, OnePass, method_from
-from ..study.records import Description
 from .ensembles import FirstHitEnsemble, LPTSegmentEnsemble, MilestoneEnsemble, StartPointEnsemble
 from .hitting_points import HittingPoints
 from .network import MilestoningNetwork

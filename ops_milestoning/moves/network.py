@@ -16,7 +16,7 @@ from ..geometry.states import Ends
 from ..hints import CV, Json
 from ..kinetics.labels import Face, is_short_of, label_of, parse_label
 from ..storage.sources import StudySource, open_study
-from ..study.records import Placement
+from ..study.header import Placement
 from .ensembles import StartPointEnsemble
 from .interfaces import interfaces_of
 from .placed import TwoStates

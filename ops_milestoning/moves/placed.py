@@ -20,7 +20,7 @@ from ..geometry.molecular_cvs import DihedralCV, DistanceCV, ForceCV
 from ..geometry.regions import Regions
 from ..geometry.shapes import axes_of
 from ..hints import CV
-from ..study.records import Axis, Placement
+from ..study.header import Axis, Placement
 
 # The sources of an axis, beside the names of the classes below.
 STATES = "states"

@@ -13,7 +13,7 @@ from ..geometry.shapes import Shape, holds, probe_values, ranges_on
 from ..kinetics.slow_motion import SlowMotion
 from ..moves.placed import CANDIDATES, STATES
 from ..study.features import in_words
-from ..study.records import Axis
+from ..study.header import Axis
 
 # For one, two and three CVs: the centres on each. With fewer, the bias cannot follow a sharp ridge.
 _CENTRES = (41, 32, 10)

@@ -25,8 +25,9 @@ from ..starts.choice import Samplers
 from ..starts.sampling import Walker
 from ..starts.settings import StartSampling
 from ..study.archive import Archive, Entry
+from ..study.header import Header, Run
 from ..study.methods import KINDS, LongR, Method, OnePass
-from ..study.records import DISTORTED, Given, Header, Run, Seed
+from ..study.records import DISTORTED, Given, Seed
 from .bulk import with_bulk
 from .job import carried
 from .overlaps import check_states_apart

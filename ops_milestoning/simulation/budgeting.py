@@ -11,7 +11,8 @@ from dataclasses import dataclass, replace
 from ..errors import MilestoningError
 from ..starts.choice import Samplers
 from ..starts.settings import StartSampling
-from ..study.records import Header, Task
+from ..study.header import Header
+from ..study.records import Task
 from .goals import Goal
 from .policy import POLICY
 

@@ -12,7 +12,7 @@ from ..geometry.shapes import axes_of, ranges_on
 from ..geometry.sides import PRODUCT, REACTANT
 from ..kinetics.labels import parse_label
 from ..moves.network import MilestoningNetwork
-from ..study.records import Header, Membrane, Pair
+from ..study.header import Header, Membrane, Pair
 
 
 def _edges(network: MilestoningNetwork, side: int) -> np.ndarray:

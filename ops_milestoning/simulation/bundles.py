@@ -18,8 +18,9 @@ from ..starts.choice import Samplers, choose_backend
 from ..starts.settings import StartSampling
 from ..storage.sqlite_store import PackedEntry, pack_entry
 from ..study.archive import Arrays
+from ..study.header import Placement
 from ..study.methods import Method
-from ..study.records import Fault, Placement, Task
+from ..study.records import Fault, Task
 from .job import Job
 from .likeness import Physics, check_same_physics
 from .work import run_task

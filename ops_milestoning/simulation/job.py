@@ -13,8 +13,9 @@ from ..starts.choice import Samplers
 from ..starts.sampling import Sampler, Walker
 from ..starts.settings import StartSampling
 from ..study.archive import Arrays, Entry
+from ..study.header import Placement
 from ..study.methods import Method
-from ..study.records import CARRIED, Placement, Task
+from ..study.records import CARRIED, Task
 
 
 class Job(NamedTuple):

@@ -11,7 +11,7 @@ from ..errors import MilestoningError
 from ..geometry.partition import Partition
 from ..geometry.regions import Regions
 from ..geometry.shapes import holds
-from ..study.records import Header
+from ..study.header import Header
 
 
 def _must_be_apart(header: Header, first: int, second: int) -> bool:

@@ -14,7 +14,7 @@ from ..moves.network import MilestoningNetwork
 from ..moves.placed import STATES
 from ..starts.travel import travels_of
 from ..study.archive import Archive
-from ..study.records import STUDY, Header, Placement
+from ..study.header import STUDY, Header, Placement
 from .assessment import Assessment
 from .axes import first_axis, last_centre, resolvable, with_count
 from .planning import Planner

@@ -11,7 +11,8 @@ from ..geometry.identity import runs_own_code
 from ..hints import Snapshot
 from ..kinetics.labels import Face
 from ..study.archive import Archive, Entry
-from ..study.records import CARRIED, STUDY, FirstPass, Probe, Stretch
+from ..study.header import STUDY
+from ..study.records import CARRIED, FirstPass, Probe, Stretch
 from .job import walker_from
 
 # An edit may act in one region only, so probes come from many milestones. These limits keep them

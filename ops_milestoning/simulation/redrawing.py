@@ -10,8 +10,9 @@ from ..kinetics.labels import Face
 from ..kinetics.legs import Restraint
 from ..starts.choice import Samplers
 from ..starts.sampling import Walker
+from ..study.header import STUDY
 from ..study.passages import visits_per_time
-from ..study.records import CARRIED, STUDY, DrawnShots
+from ..study.records import CARRIED, DrawnShots
 from ..study.study import Study
 from .assessment import Assessment
 from .job import walker_from

@@ -14,7 +14,8 @@ from ..geometry.sides import BETWEEN, PRODUCT, REACTANT
 from ..kinetics.slow_motion import SlowMotion, as_columns
 from ..moves.placed import STATES
 from ..study.features import PAIR_CAME_FROM, periods_of, slow_motion_in
-from ..study.records import Axis, Exploration, Placement
+from ..study.header import Axis, Placement
+from ..study.records import Exploration
 from . import axes
 from .explorations import END, FIRST_VALUE, IS_HOT
 from .landscape import DIVISION, Landscape

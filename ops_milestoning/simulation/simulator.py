@@ -36,8 +36,8 @@ from ..storage.reading import is_netcdf, is_open_storage, open_archive, path_of
 from ..storage.sqlite_store import SqliteStore
 from ..storage.writing import Writer, check_same_study, check_target, open_writer
 from ..study.archive import Archive, Entry
+from ..study.header import STUDY, Header, Placement
 from ..study.methods import LPT, LocalIteration, LongR, Method, method_from
-from ..study.records import STUDY, Header, Placement
 from . import beginning, placing, workers
 from .budgeting import check_budget
 from .bundles import JobDescription

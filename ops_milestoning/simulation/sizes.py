@@ -7,7 +7,8 @@ import numpy as np
 
 from ..storage.reading import journal_of
 from ..study.archive import Archive
-from ..study.records import CARRIED, STUDY
+from ..study.header import STUDY
+from ..study.records import CARRIED
 from .policy import POLICY
 
 # All sizes are in bytes. The hitting points that no method needs are kept up to this size.

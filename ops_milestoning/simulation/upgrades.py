@@ -12,7 +12,7 @@ from ..dynamics.backend import Backend
 from ..geometry.identity import digest
 from ..hints import Engine, Storage
 from ..storage.ops_files import open_storage
-from ..study.records import Header
+from ..study.header import Header
 
 # Before this format version, a run could leave out part of the engine that it stored.
 _FIRST_FAITHFUL_VERSION = 3

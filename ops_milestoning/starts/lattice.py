@@ -11,7 +11,7 @@ import numpy as np
 
 from ..geometry.grids import Grid
 from ..geometry.partition import Partition
-from ..study.records import Placement
+from ..study.header import Placement
 from .bias import Bias, Table
 from .centres import WALL, sharpness_for
 

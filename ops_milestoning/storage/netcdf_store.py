@@ -14,7 +14,7 @@ import numpy as np
 from ..hints import Json
 from ..study.archive import Entry
 from ..study.codec import check_version, record_from, to_json
-from ..study.records import FORMAT_VERSION, Record
+from ..study.header import FORMAT_VERSION, Record
 from .faults import as_damage, damaged
 from .heaps import broken_heaps, hide_heaps, strings_beginning
 

@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from ..study.archive import Archive
-from ..study.records import STUDY, Origins, Passages, Record, Stretch, Task
+from ..study.header import STUDY, Record
+from ..study.records import Origins, Passages, Stretch, Task
 from .faults import DamagedFileError
 from .netcdf_store import NetcdfStore, open_dataset
 from .reading import is_netcdf, journal_of

@@ -9,7 +9,7 @@ from typing import Any, Protocol, TypeAlias, TypeVar, runtime_checkable
 from ..errors import MilestoningError
 from ..hints import Storage
 from ..study.archive import Archive
-from ..study.records import STUDY
+from ..study.header import STUDY
 from ..study.study import Study
 from .reading import SUFFIXES, is_amber, is_open_storage, open_archive
 from .steps import step_archive

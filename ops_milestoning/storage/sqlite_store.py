@@ -17,7 +17,7 @@ import numpy as np
 from ..errors import MilestoningError
 from ..study.archive import Entry
 from ..study.codec import check_version, record_from, to_json
-from ..study.records import FORMAT_VERSION, STUDY, Record
+from ..study.header import FORMAT_VERSION, STUDY, Record
 from .faults import DamagedFileError, as_damage, cannot_write, damaged
 from .locking import lacks_locks
 

@@ -17,9 +17,10 @@ from ..kinetics.labels import Face
 from ..kinetics.legs import LEG_COLUMNS, START_COLUMNS, Shots, join_shots
 from ..study.archive import Archive, Entry
 from ..study.codec import check_version, differences, from_json
+from ..study.header import FORMAT_VERSION, Header, Record, Run
 from ..study.methods import KINDS, Reversible
 from ..study.passages import CHANCE, PATH_COLUMNS, SEGMENT
-from ..study.records import FORMAT_VERSION, DrawnShots, Header, Legs, Passages, Record, Restart, Run
+from ..study.records import DrawnShots, Legs, Passages, Restart
 from .faults import as_damage
 from .netcdf_store import NetcdfStore
 from .sqlite_store import SqliteStore

@@ -17,7 +17,7 @@ from ..errors import MilestoningError
 from ..hints import Storage
 from ..study.archive import Archive, Entry
 from ..study.codec import differences
-from ..study.records import STUDY, Header
+from ..study.header import STUDY, Header
 from .faults import cannot_write
 from .locking import exclusive
 from .netcdf_store import NetcdfStore

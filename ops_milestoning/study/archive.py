@@ -6,7 +6,8 @@ from typing import NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from ..errors import MilestoningError
-from .records import STUDY, Fault, Header, Plan, Record, Summary, Task
+from .header import STUDY, Header, Record
+from .records import Fault, Plan, Summary, Task
 
 Arrays = dict[str, np.ndarray]
 R = TypeVar("R", bound=Record)

@@ -13,7 +13,8 @@ from typing import Any, NamedTuple, TypeVar
 
 from ..errors import MilestoningError
 from ..hints import Json
-from .records import FORMAT_VERSION, KINDS, Record
+from .header import FORMAT_VERSION, Record
+from .records import KINDS
 
 T = TypeVar("T")
 # Two values that take this many characters together would drown the message that names them.

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..kinetics.slow_motion import SLOW, SlowMotion, slowest_between_basins, slowest_motion
-from .records import Feature
+from .header import Feature
 
 # Columns of the array ``pairs``, which has a row for two frames of a walker that lie one lag apart.
 PAIR_CELLS = slice(0, 2)  # for a survey, the nearest centres of the bias

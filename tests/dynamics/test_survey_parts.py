@@ -16,7 +16,7 @@ from ops_milestoning.simulation.axes import spanning
 from ops_milestoning.starts.choice import Samplers, choose_backend
 from ops_milestoning.starts.lattice import Lattice
 from ops_milestoning.starts.tempering import soften, solute_atoms, tempering_of
-from ops_milestoning.study.records import Axis, Header, Placement
+from ops_milestoning.study.header import Axis, Header, Placement
 
 
 def backend_for(setup, milestones=None, **options):

@@ -12,7 +12,7 @@ from ops_milestoning.geometry.grids import Grid
 from ops_milestoning.kinetics.cores import joined
 from ops_milestoning.kinetics.slow_motion import SLOW, slowest_between_basins, slowest_motion
 from ops_milestoning.study.features import in_words
-from ops_milestoning.study.records import Feature
+from ops_milestoning.study.header import Feature
 
 
 @given(st.integers(2, 7), st.integers(0, 1000))

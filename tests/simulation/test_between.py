@@ -14,8 +14,9 @@ from systems import LEVELS, assert_agrees, at, double_well, simulate, topics, to
 import ops_milestoning as ms
 from ops_milestoning.models.setup import Setup
 from ops_milestoning.simulation.coordinator import Coordinator
+from ops_milestoning.study.header import Header
 from ops_milestoning.study.passages import CENSUS_LOW
-from ops_milestoning.study.records import Exploration, Header, Stretch
+from ops_milestoning.study.records import DrawnShots, Exploration, Stretch
 from ops_milestoning.study.study import Batch
 
 BY_DYNAMICS = ms.StartSampling(by_dynamics=True)
@@ -62,8 +63,9 @@ def test_levels_are_placed_a_few_kt_apart_from_edge_to_edge():
 def test_heat_finds_a_route_off_to_the_side_and_its_variable():
     """Along x alone, walkers cross the nearer barrier, and the MFPT is thirty times too long."""
     surface = cases.SURFACES["far_channel"]
-    simulation = on_budget(cases.from_two_states(surface.on_toy()), 1.2e7)
+    simulation = on_budget(cases.from_two_states(surface.on_toy()), 6e6, starts=BY_DYNAMICS)
     result = ms.analyze(simulation)
+    assert_agrees(result, surface.truth, GRID_ERROR)
     low, high = result.mfpt_interval
     assert surface.truth / 4 < low < high < 4 * surface.truth
     assert simulation.network.milestones.cvs[1].name.endswith("y")
@@ -205,6 +207,13 @@ def test_a_tps_network_on_the_command_line_means_the_same():
     assert ms.passages("out.nc", 2)
 
 
+def test_close_milestones_do_not_multiply_the_segments_of_a_check():
+    """A segment between these levels costs about ten steps, so a quarter of the budget buys 5e4."""
+    setup = cases.SURFACES["deep_plain"]._replace(n_levels=50).on_toy()
+    with on_budget(setup, 2e6).open_archive() as archive:
+        assert sum(batch.usable for batch in archive.of_kind(DrawnShots)) < 1e4
+
+
 def test_a_given_cv_replaces_that_of_the_states():
     setup = double_well()
     x = setup.network.milestones.cvs[0]
@@ -219,11 +228,11 @@ def test_a_given_cv_replaces_that_of_the_states():
 
 def test_a_budget_that_ends_in_the_survey_says_so_and_loses_nothing(caplog):
     setup = cases.from_two_states(cases.SURFACES["abyss"].on_toy())
-    on_budget(setup, 1.5e5, "short.db")
+    on_budget(setup, 1e5, "short.db")
     assert "before the milestones were placed" in caplog.text
     with pytest.raises(ms.MilestoningError, match="still being placed"):
         ms.analyze("short.db")
-    assert json.loads(cli("status", "short.db", "--json").stdout)["force_evaluations"] > 5e4
+    assert json.loads(cli("status", "short.db", "--json").stdout)["force_evaluations"] > 2e4
     assert ms.analyze(on_budget(setup, 3e6, "short.db")).counted
 
 

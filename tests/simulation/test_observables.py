@@ -12,7 +12,7 @@ from systems import LARGEST_ERROR, SIGMAS, double_well, log_error, simulate, wel
 
 import ops_milestoning as ms
 from ops_milestoning.analysis.binding import _outer_resistance
-from ops_milestoning.study.records import Pair
+from ops_milestoning.study.header import Pair
 
 WELL = Site(depth=5)
 

@@ -8,7 +8,8 @@ import pytest
 from molecules import network_of
 
 import ops_milestoning as ms
-from ops_milestoning.study.records import CARRIED, STUDY, DrawnShots, Roam, Seed
+from ops_milestoning.study.header import STUDY
+from ops_milestoning.study.records import CARRIED, DrawnShots, Roam, Seed
 
 LEVELS = [0.1, 0.2, 0.3, 0.4]
 HEIGHTS = np.linspace(0, 0.45, 19)

@@ -14,7 +14,8 @@ from systems import DATA, assert_agrees, double_well, simulate, topics, well_tru
 
 import ops_milestoning as ms
 from ops_milestoning.storage.reading import open_archive
-from ops_milestoning.study.records import FORMAT_VERSION, DrawnShots
+from ops_milestoning.study.header import FORMAT_VERSION
+from ops_milestoning.study.records import DrawnShots
 
 RELEASED = json.loads((DATA / "formats/expected.json").read_text())
 

@@ -72,7 +72,7 @@ def _compare(name, budget, seeds, truths):
 
 def binding():
     for name, (site, arguments) in SITES.items():
-        _compare(name, 5e5, 10, site.truth(arguments["product"]))
+        _compare(name, 5e5, 30 if name == "sphere" else 10, site.truth(arguments["product"]))
 
 
 def permeability():
@@ -171,7 +171,7 @@ def solvated_truth(steps):
 
 
 def solvated():
-    truths = solvated_truth(1e6)
+    truths = solvated_truth(2e6)
     print("brute force, each with its relative error:", truths)
     _compare("solvated", 4e5, 3, {name: value for name, (value, _) in truths.items()})
 

@@ -145,7 +145,7 @@ def between_others():
 
 def between_openmm():
     for name in ("zigzag", "far_channel"):
-        seeds(f"{name}_openmm_between", ("default",), 6e6, 3)
+        seeds(f"{name}_openmm_between", ("default",), 1e7, 3)
 
 
 def grid_truths():

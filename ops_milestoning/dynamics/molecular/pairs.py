@@ -17,7 +17,7 @@ from ...geometry.molecular_cvs import DistanceCV, LoneForce
 from ...geometry.structure import nearest_image
 from ...geometry.units import plain
 from ...kinetics.choosing import effective_size
-from ...study.records import Pair
+from ...study.header import Pair
 from ..backend import Backend
 from .backend import OpenMMBackend
 from .context import split_state

@@ -4,8 +4,9 @@ from dataclasses import replace
 
 from ...dynamics.backend import AllowanceSpentError
 from ...study.archive import Arrays, Entry
+from ...study.header import Header
 from ...study.methods import LocalIteration, LongTrajectories, Method, OnePass
-from ...study.records import Header, Task
+from ...study.records import Task
 from ..job import Job
 from ..retries import fault_of, is_fault
 from .base import Work

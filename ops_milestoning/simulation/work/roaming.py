@@ -20,8 +20,9 @@ from ...starts.lattice import Lattice
 from ...starts.roaming import Roamer
 from ...study.archive import Arrays, Entry
 from ...study.burn_in import settled_roams
+from ...study.header import STUDY
 from ...study.passages import fewest_entries
-from ...study.records import CARRIED, STUDY, Exploration, Roam, Task
+from ...study.records import CARRIED, Exploration, Roam, Task
 from ..allocation import Offer
 from ..branching import Branching
 from ..job import Job

@@ -15,7 +15,8 @@ from ...kinetics.labels import Face, label_of
 from ...moves.seeding import walking_order
 from ...starts.sampling import Walker
 from ...study.archive import Archive, Arrays, Entry
-from ...study.records import CARRIED, DISTORTED, RESUMED, STUDY, Seed
+from ...study.header import STUDY
+from ...study.records import CARRIED, DISTORTED, RESUMED, Seed
 from ..budgeting import SEED_EQUILIBRATION
 from ..job import Job, carried, resume_walker, walker_from
 from ..overlaps import check_states_apart

@@ -21,7 +21,8 @@ from ...starts.flattening import flattened
 from ...starts.lattice import Lattice
 from ...starts.roaming import Roamer
 from ...study.archive import Arrays, Entry
-from ...study.records import CARRIED, STUDY, Exploration, Placement
+from ...study.header import STUDY, Placement
+from ...study.records import CARRIED, Exploration
 from ..assessment import Assessment
 from ..explorations import explore
 from ..job import Job

@@ -12,7 +12,7 @@ from rare_events import from_two_states, pyretis_well
 from systems import double_well, simulate
 
 import ops_milestoning as ms
-from ops_milestoning.study.records import FORMAT_VERSION
+from ops_milestoning.study.header import FORMAT_VERSION
 
 HERE, PREFIX = Path(__file__).resolve().parent, f"v{FORMAT_VERSION}"
 
