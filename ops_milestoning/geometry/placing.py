@@ -22,7 +22,8 @@ _SHORTEST_STEP = 1 / 48
 ROUTE_MARGIN = 3.0
 # The search for a further route avoids the passes found so far by this many nodes.
 _PASS_RADIUS = 5.0
-_MOST_SEARCHES = 8
+# This many searches can close a plateau that takes up half of the grid.
+_MOST_SEARCHES = 60
 # Two routes have a ridge of at least this height between them, which is well above the noise.
 _RIDGE_HEIGHT = 1.5
 # A well of this depth would make the legs of a slab that held it long.
@@ -55,9 +56,9 @@ def levels_between(low: float, high: float, energy: np.ndarray, is_periodic: boo
     return _spread_along(places[:, None], along, len(energy))[:, 0]
 
 
-def _is_behind_a_ridge(grid: Grid, energy: np.ndarray, node: int, path: np.ndarray) -> bool:
-    """Tell whether the straight way from a node to a path leads over a ridge."""
-    offsets = grid.offsets(grid.indices[node], grid.indices[path])
+def _is_behind_a_ridge(grid: Grid, energy: np.ndarray, node: int, others: np.ndarray) -> bool:
+    """Tell whether the straight way from a node to the nearest of some others crosses a ridge."""
+    offsets = grid.offsets(grid.indices[node], grid.indices[others])
     shortest = offsets[np.linalg.norm(offsets, axis=1).argmin()]
     steps = np.linspace(0, shortest, int(np.abs(shortest).max()) + 1)
     line = np.rint(grid.indices[node] + steps).astype(int)
@@ -68,7 +69,7 @@ def _is_behind_a_ridge(grid: Grid, energy: np.ndarray, node: int, path: np.ndarr
 def _routes(grid: Grid, energy: np.ndarray, ends: Sequence[np.ndarray]) -> list[np.ndarray]:
     """List paths between two sets of nodes over ever higher passes, as far as those matter.
 
-    A path that only skirts a known pass, on the flank of the same valley, is no further route.
+    A path that keeps to the flanks of the known routes, with no ridge between, is no further one.
     """
     without_gaps = _unknown_as_highest(energy)
     energy = energy.copy()
@@ -80,7 +81,9 @@ def _routes(grid: Grid, energy: np.ndarray, ends: Sequence[np.ndarray]) -> list[
             break
         top = path[energy[path].argmax()]
         lowest_pass = min(lowest_pass, energy[top])
-        if all(_is_behind_a_ridge(grid, without_gaps, top, route) for route in routes):
+        if not routes or any(
+            _is_behind_a_ridge(grid, without_gaps, node, np.concatenate(routes)) for node in path
+        ):
             routes.append(path)
         distances = np.linalg.norm(grid.offsets(grid.indices[top], grid.indices), axis=1)
         energy[distances < _PASS_RADIUS] = np.inf
