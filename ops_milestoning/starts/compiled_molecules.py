@@ -32,7 +32,7 @@ from .holding import holding_energy
 from .masses import even_masses, nudged
 from .restrained import FRICTION
 from .roaming import Journey, Roamer
-from .sampling import Sampler, Walker
+from .sampling import Sampler, Walker, with_a_stable_step
 from .tempering import of_the_whole_system
 
 # Walkers fill the lanes a second time only if each can then make this many steps.
@@ -234,22 +234,25 @@ class LaneSampler(Sampler):
     backend: CompiledMoleculeBackend
     default_spacing = 500
 
-    def _advance(self, state: np.ndarray, restraint: Restraint, steps: int) -> np.ndarray:
+    def _advance(
+        self, restraint: Restraint, steps: int, state: np.ndarray, step_share: float
+    ) -> np.ndarray:
         """Return the state after ``steps`` steps from fresh velocities."""
         backend = self.backend
         backend.require(steps)
         moved = backend.thermalise_all(state[None])
         lanes = backend.new_lanes()
-        if not _run_restrained(backend.model, backend.cells, lanes, restraint, moved, steps):
-            raise not_finite(f"near milestone {label_of(restraint.face)}")
+        model = backend.model._replace(dt=backend.model.dt * step_share)
         backend.force_evaluations += steps
+        if not _run_restrained(model, backend.cells, lanes, restraint, moved, steps):
+            raise not_finite(f"near milestone {label_of(restraint.face)}")
         return moved[0]
 
     def run(
         self, walker: Walker, restraint: Restraint, count: int, spacing: int, tune: bool = False
     ) -> tuple[np.ndarray, Walker]:
         """Return ``count`` states with fresh velocities, and the walker after them."""
-        advance = partial(self._advance, restraint=restraint, steps=spacing)
+        advance = partial(with_a_stable_step, partial(self._advance, restraint, spacing))
         state = walker.state
         states = []
         for _ in range(count):

@@ -14,7 +14,7 @@ from ..geometry.cells import level_between
 from ..geometry.molecular_cvs import DistanceCV
 from ..geometry.units import plain
 from ..kinetics.legs import Restraint, StartPoints
-from .sampling import Sampler, Walker, rigid_points
+from .sampling import Sampler, Walker, rigid_points, with_a_stable_step
 
 PUSHING_FORCE = "ops_milestoning: force on the CVs"
 # The walkers' friction, in 1/ps. It can be low, as velocities are drawn afresh for every point.
@@ -104,9 +104,12 @@ class RestrainedSampler(Sampler):
 
     def _move(self, context: StateContext, state: np.ndarray, steps: int) -> np.ndarray:
         """Advance a state, keeping its isomer if that was asked for."""
-        return self.unflipped(partial(self._advance, context, steps=steps), state)
+        advance = partial(self._advance, context, steps)
+        return self.unflipped(partial(with_a_stable_step, advance), state)
 
-    def _advance(self, context: StateContext, state: np.ndarray, steps: int) -> np.ndarray:
+    def _advance(
+        self, context: StateContext, steps: int, state: np.ndarray, step_share: float
+    ) -> np.ndarray:
         """Run from fresh velocities, and return a state whose velocities are on-step.
 
         The integrator's own velocities lag the positions by half a step, ``dt F / (2 m)``.
@@ -114,15 +117,20 @@ class RestrainedSampler(Sampler):
         backend = self.backend
         groups = self._pushed.groups
         backend.require(steps)
-        half_kick = 0.5 * plain(context.integrator.getStepSize()) * backend.inverse_masses
+        backend.force_evaluations += steps + 2  # Each half kick needs the forces too.
+        whole_step = plain(context.integrator.getStepSize())
+        half_kick = 0.5 * whole_step * step_share * backend.inverse_masses
         context.load(state.copy())
         context.context.applyConstraints(CONSTRAINT_TOLERANCE)
         context.context.setVelocities(backend.maxwell() - half_kick * context.forces(groups))
-        context.step(steps)
+        context.integrator.setStepSize(whole_step * step_share)
+        try:
+            context.step(steps)
+        finally:
+            context.integrator.setStepSize(whole_step)
         moved = backend.checked(context.state())
         _, velocities, _ = split_state(moved, context.atoms)
         velocities += half_kick * context.forces(groups)
-        backend.force_evaluations += steps + 2  # Each half kick needs the forces too.
         return moved
 
     def run(

@@ -5,11 +5,12 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
-from ..dynamics.backend import Backend, not_finite
+from ..dynamics.backend import Backend, BlowUpError, not_finite
 from ..dynamics.leg import bias_all
 from ..errors import MilestoningError
 from ..geometry.cells import gap, locate_all, off_centre, overshoot
@@ -18,6 +19,8 @@ from ..kinetics.legs import BIAS, METRIC, SPEED, START_COLUMNS, Restraint, Start
 
 # A move that ends as another isomer is tried this many times in all.
 ISOMER_TRIES = 3
+# A restrained move that blows up is tried again with these shares of the time step, in turn.
+_STEP_SHARES = (1.0, 1 / 4, 1 / 16)
 # Steering needs no independent points, so its moves are this many times shorter than the spacing.
 _STEERING_SPEEDUP = 4
 # The restraint is dragged one width at a time, but in no more than this many stages.
@@ -36,6 +39,20 @@ class Walker(NamedTuple):
 
     state: np.ndarray
     tuning: float = 0.0
+
+
+def with_a_stable_step(
+    advance: Callable[[np.ndarray, float], np.ndarray], state: np.ndarray
+) -> np.ndarray:
+    """Return ``advance(state, share)`` for the largest share of the time step that is stable.
+
+    A restraint can be far stiffer than its width suggests: where many walls meet, and where two
+    anchors face each other across a periodic boundary. A walker's step is no part of the physics.
+    """
+    for share in _STEP_SHARES[:-1]:
+        with suppress(BlowUpError):
+            return advance(state, share)
+    return advance(state, _STEP_SHARES[-1])
 
 
 class Sampler(ABC):

@@ -11,11 +11,15 @@ from openmm import unit
 import ops_milestoning as ms
 from ops_milestoning.dynamics.candidates import candidates_of
 from ops_milestoning.dynamics.molecular.integrators import copy_of
+from ops_milestoning.geometry.cells import gap, off_centre
+from ops_milestoning.kinetics.legs import Restraint
 from ops_milestoning.models.deca_alanine import deca_alanine
 from ops_milestoning.simulation.axes import spanning
 from ops_milestoning.starts.choice import Samplers, choose_backend
 from ops_milestoning.starts.lattice import Lattice
+from ops_milestoning.starts.sampling import Walker
 from ops_milestoning.starts.tempering import soften, solute_atoms, tempering_of
+from ops_milestoning.starts.travel import travels_of
 from ops_milestoning.study.header import Axis, Header, Placement
 
 
@@ -24,6 +28,18 @@ def backend_for(setup, milestones=None, **options):
     backend = choose_backend(milestones, setup.engine, setup.snapshot, **options)
     backend.reseed(np.random.SeedSequence(1))
     return backend, backend.state_of(setup.snapshot)
+
+
+@pytest.mark.parametrize("platform", [None, "Reference"])
+def test_a_restraint_too_stiff_for_the_time_step_still_holds_its_walker(platform):
+    """Phi travels several of these widths in a step, which no integrator can follow."""
+    backend, state = backend_for(phi_setup(), platform=platform)
+    travel = travels_of(backend, state)[0] / backend.steps_per_frame
+    values = backend.values(state[None])[0]
+    restraint = Restraint(0, 1, travel / 4, offset=gap(backend.cells, 0, 1, values))
+    states, _ = Samplers(backend).get().run(Walker(state), restraint, 20, 200)
+    offsets = [off_centre(backend.cells, restraint, own) for own in backend.values(states)]
+    assert np.abs(offsets).max() < 5 * restraint.width
 
 
 def test_a_peptides_candidates_are_its_backbone_dihedrals_as_mdtraj_measures_them():
