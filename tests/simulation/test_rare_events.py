@@ -26,7 +26,8 @@ import ops_milestoning as ms
 from ops_milestoning.analysis.diagnostics import _uncertainty
 from ops_milestoning.models.setup import Setup
 from ops_milestoning.simulation.work import roaming
-from ops_milestoning.starts.flattening import Epoch, Flattened, as_moves, log_populations
+from ops_milestoning.starts.flattening import Epoch, Flattened, log_populations
+from ops_milestoning.starts.moves import _as_moves
 from ops_milestoning.study import trust
 from ops_milestoning.study.burn_in import settled_roams
 from ops_milestoning.study.records import Roam
@@ -81,7 +82,7 @@ def test_moves_give_the_free_energy_however_far_the_histogram_is_from_equilibriu
     moves = 0.5 * are_neighbours * np.exp(np.minimum(biased[None] - biased[:, None], 0))
     moves += np.diag(1 - moves.sum(axis=1))
     counts = moves * 1e9 * 0.5 ** np.abs(np.arange(len(log_z)) - peak)[:, None]
-    found = log_populations([Epoch(heights, as_moves(counts, counts))], np.ones(len(log_z), bool))
+    found = log_populations([Epoch(heights, _as_moves(counts, counts))], np.ones(len(log_z), bool))
     assert np.diff(found) == pytest.approx(steps, abs=0.02)
 
 
