@@ -142,7 +142,8 @@ def test_a_budget_is_kept_and_beats_even_sampling(counts):
     goal = {"budget": even.force_evaluations}
     result = ms.analyze(simulate(setup, samples=None, goal=goal, **options))
     assert 0.95 < result.force_evaluations / even.force_evaluations < 1.02
-    assert_agrees(result, *well_truth(), precise_to=0.08)
+    # The usual reference is hardly more precise than this result.
+    assert_agrees(result, *well_truth(walkers=40_000), precise_to=0.08)
     # An error from 32 blocks is itself uncertain by an eighth, so a tie cannot pass by much.
     # A run to a number of samples gives half its cost to the count too, so there is less to gain.
     assert log_error(result.mfpt_interval) < (1 if counts else 0.85) * log_error(even.mfpt_interval)
