@@ -33,6 +33,8 @@ _SEPARATION = 1.0
 _FEWEST_IN_A_GROUP = 4
 # A core is passed through if this share of its arrivals leave at once, beyond those that are due.
 _EARLY_SHARE = 0.1
+# Even a good core is crossed now and then far from its bottom, so this share is no evidence.
+_GRAZING_SHARE = 0.01
 
 
 class Memory(NamedTuple):
@@ -108,10 +110,8 @@ def _passed_through(rows: np.ndarray, lifetime: float) -> str | None:
     """Compare the arrivals that left at once with what a ``lifetime``, in frames, would give."""
     due = float(np.mean(-np.expm1(-rows[:, _FRAMES] / lifetime)))
     left = int(rows[:, _HAS_LEFT].sum())
-    if (
-        left > (due + _EARLY_SHARE) * len(rows)
-        and stats.binom.sf(left - 1, len(rows), due) < _LEVEL
-    ):
+    chance = stats.binom.sf(left - 1, len(rows), min(due + _GRAZING_SHARE, 1))
+    if left > (due + _EARLY_SHARE) * len(rows) and chance < _LEVEL:
         return f"{left / len(rows):.0%} of the arrivals leave at once, where {due:.0%} should"
     return None
 

@@ -13,6 +13,7 @@ from ops_milestoning.kinetics.cores import joined
 from ops_milestoning.kinetics.slow_motion import SLOW, slowest_between_basins, slowest_motion
 from ops_milestoning.study.features import in_words
 from ops_milestoning.study.header import Feature
+from ops_milestoning.study.memory import _passed_through
 
 
 @given(st.integers(2, 7), st.integers(0, 1000))
@@ -30,6 +31,17 @@ def test_a_link_without_passages_gives_no_rate():
     flux[0, 2] = flux[2, 0] = 1
     flux[1, 3] = flux[3, 1] = 1e-6
     assert joined(flux, np.array([0, 1, 0.3, 0.7]))[0] == 0
+
+
+def test_one_early_leaver_does_not_condemn_a_core_but_several_do():
+    def verdict(arrivals, leavers):
+        rows = np.zeros((arrivals, 4))
+        rows[:, 2] = 500
+        rows[:leavers, 3] = 1
+        return _passed_through(rows, lifetime=1e7)
+
+    assert verdict(2, 1) is None
+    assert "20% of the arrivals leave at once" in verdict(20, 4)
 
 
 def relaxing(memories, frames, rng):
