@@ -138,15 +138,18 @@ def test_a_budget_is_kept_and_beats_even_sampling(counts):
     """The well is lopsided, so that even sampling wastes most of its effort beyond the barrier."""
     setup = double_well(levels=(-0.8, -0.4, 0, 0.2, 0.4, 0.5, 0.6, 0.7, 0.75, 0.8))
     options = {} if counts else two_step_only(setup)
-    even = ms.analyze(simulate(setup, samples=1500, **options))
-    goal = {"budget": even.force_evaluations}
-    result = ms.analyze(simulate(setup, samples=None, goal=goal, **options))
-    assert 0.95 < result.force_evaluations / even.force_evaluations < 1.02
-    # The usual reference is hardly more precise than this result.
-    assert_agrees(result, *well_truth(walkers=40_000), precise_to=0.08)
-    # An error from 32 blocks is itself uncertain by an eighth, so a tie cannot pass by much.
-    # A run to a number of samples gives half its cost to the count too, so there is less to gain.
-    assert log_error(result.mfpt_interval) < (1 if counts else 0.85) * log_error(even.mfpt_interval)
+    # An error from 32 blocks is itself uncertain by an eighth. A run to a number of samples gives
+    # half its cost to the count too, so there is less to gain, and that takes several seeds to see.
+    ratios = []
+    for seed in range(1, 5 if counts else 2):
+        even = ms.analyze(simulate(setup, samples=1500, seed=seed, **options))
+        goal = {"budget": even.force_evaluations}
+        result = ms.analyze(simulate(setup, samples=None, seed=seed, goal=goal, **options))
+        assert 0.95 < result.force_evaluations / even.force_evaluations < 1.02
+        # The usual reference is hardly more precise than this result.
+        assert_agrees(result, *well_truth(walkers=40_000), precise_to=0.08)
+        ratios.append(log_error(result.mfpt_interval) / log_error(even.mfpt_interval))
+    assert np.mean(ratios) < (1 if counts else 0.85)
 
 
 def test_a_precision_is_reached_without_wasting_half_the_effort():
