@@ -70,15 +70,14 @@ def coordinator_load():
 
     Each bundle and its results are pickled, as they would be for a real worker.
     """
-    load = SimpleNamespace(seconds=-time.process_time(), bytes=0)
+    load = SimpleNamespace(seconds=-time.process_time())
     run_bundle = pools.run_bundle
 
     def elsewhere(job, bundle):
-        sent = pickle.dumps(bundle)
+        pickle.dumps(bundle)
         load.seconds += time.process_time()
         received = pickle.dumps(run_bundle(job, bundle))
         load.seconds -= time.process_time()
-        load.bytes += len(sent) + len(received)
         return pickle.loads(received)
 
     with mock.patch.object(pools, "run_bundle", elsewhere):

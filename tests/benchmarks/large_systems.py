@@ -6,7 +6,6 @@ from unittest import mock
 
 import numpy as np
 import openmm
-from benchmarks.clusters import coordinator_load
 from benchmarks.studies import COMMAND, measured
 from molecules import UNIT_KT, bare_setup, boxed, pair_force
 from systems import simulate
@@ -19,8 +18,6 @@ from ops_milestoning.storage.sqlite_store import SqliteStore
 from ops_milestoning.study.records import DrawnShots
 
 ATOMS, LEVELS = 50_000, 1 + 0.05 * np.arange(20)
-# That is 350 ns a day at 4 fs, as on a recent GPU.
-STEPS_PER_SECOND = 1000
 STATES = ("hits", "behind", "chain", "roamers")
 
 
@@ -60,14 +57,10 @@ def _twin(file):
 def large_system():
     with tempfile.TemporaryDirectory() as folder:
         twin, real = Path(folder, "twin.db"), Path(folder, "real.db")
-        with coordinator_load() as planning:
-            _twin(twin)
+        _twin(twin)
         setup = _setup(ATOMS, spacing=1, equilibration=0, width=0.5, kind="restrained")
-        simulation = simulate(setup, samples=1, file=real, platform="Reference", counting=False)
-        with coordinator_load() as moving:
-            simulation.run(2, counting=False)
+        simulation = simulate(setup, samples=2, file=real, platform="Reference", counting=False)
         with open_archive(twin) as (archive, _):
-            steps = archive.force_evaluations
             roamed = np.mean([batch.from_roaming for batch in archive.of_kind(DrawnShots)])
         planned, stored = _contents(twin), _contents(real)
         rows, size = sum(stored[name] for name in STATES if name in stored)
@@ -79,12 +72,6 @@ def large_system():
             f"{total / 1e9:.2f} GB: {states} states of {size / rows / 1e6:.2f} MB, {frames} frames "
             f"of {frame / 1e6:.2f} MB, and {rest / 1e6:.0f} MB beside them; {roamed:.0%} of the "
             "start points are from roaming"
-        )
-        sent = planned["choices"][0] * frame + planned["roamers"][0] * size / rows
-        seconds = planning.seconds + (total + sent) * moving.seconds / moving.bytes
-        yield (
-            f"the coordinator needs {seconds:.0f} s for {steps:.2g} steps, and so can feed "
-            f"{steps / STEPS_PER_SECOND / seconds:.0f} workers of {STEPS_PER_SECOND} steps a second"
         )
         script = (
             "import sys, ops_milestoning as ms; ms.analyze(sys.argv[1], partial=True).to_json()"
