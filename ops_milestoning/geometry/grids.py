@@ -85,6 +85,7 @@ class Grid:
         """Return the mask of ``nodes``, and of the cheapest path between every two of them."""
         _, trees = csgraph.dijkstra(self._steps(energy), indices=nodes, return_predecessors=True)
         is_on_a_path = np.zeros(len(energy), bool)
+        # Each tree holds the step back towards one of the nodes. All others follow it there.
         for before in trees:
             front = nodes
             while len(front):

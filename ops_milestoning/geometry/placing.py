@@ -66,10 +66,23 @@ def _is_behind_a_ridge(grid: Grid, energy: np.ndarray, node: int, others: np.nda
     return bool(along.max() > max(along[0], along[-1]) + _RIDGE_HEIGHT)
 
 
+def _is_another_route(
+    grid: Grid, energy: np.ndarray, path: np.ndarray, routes: Sequence[np.ndarray]
+) -> bool:
+    """Tell whether a ridge parts some stretch of a path from all the known routes.
+
+    Otherwise the path only runs along the flank of one of their valleys.
+    """
+    if not routes:
+        return True
+    known = np.concatenate(routes)
+    return any(_is_behind_a_ridge(grid, energy, node, known) for node in path)
+
+
 def _routes(grid: Grid, energy: np.ndarray, ends: Sequence[np.ndarray]) -> list[np.ndarray]:
     """List paths between two sets of nodes over ever higher passes, as far as those matter.
 
-    A path that keeps to the flanks of the known routes, with no ridge between, is no further one.
+    Each search closes the highest point of its path, so that the next must go another way.
     """
     without_gaps = _unknown_as_highest(energy)
     energy = energy.copy()
@@ -81,9 +94,7 @@ def _routes(grid: Grid, energy: np.ndarray, ends: Sequence[np.ndarray]) -> list[
             break
         top = path[energy[path].argmax()]
         lowest_pass = min(lowest_pass, energy[top])
-        if not routes or any(
-            _is_behind_a_ridge(grid, without_gaps, node, np.concatenate(routes)) for node in path
-        ):
+        if _is_another_route(grid, without_gaps, path, routes):
             routes.append(path)
         distances = np.linalg.norm(grid.offsets(grid.indices[top], grid.indices), axis=1)
         energy[distances < _PASS_RADIUS] = np.inf
@@ -108,7 +119,9 @@ def _valleys(grid: Grid, energy: np.ndarray, states: Sequence[np.ndarray]) -> li
     pairs = [(home, goal)]
     pairs += [pair for route in routes for pair in ((home, route[0]), (goal, route[-1]))]
     pairs += [(end, well) for end in (home, goal) for well in wells]
-    joins = [grid.cheapest_path(without_gaps, *ends) for ends in np.array(pairs)[:, :, None]]
+    joins = [
+        grid.cheapest_path(without_gaps, np.array([start]), np.array([end])) for start, end in pairs
+    ]
     return [path for path in [joins[0], *routes, *joins[1:]] if path is not None and len(path) > 1]
 
 

@@ -34,7 +34,7 @@ _ISOMER_FRAMES = 20
 _SHARE_FOR_CELLS = 0.25
 # A milestone gets a whole share of the stored frames if its window has this part of a cell's.
 _WELL_VISITED = 0.01
-# A batch is near equilibrium if each walker went from one end state to another this often.
+# A batch is near equilibrium if walkers went between the end states this often on average.
 _TRANSITIONS_OF_A_HISTOGRAM = 4
 # A walker's batch stores the features of at most this many pairs of frames.
 _MOST_PAIRS = 50

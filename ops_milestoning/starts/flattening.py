@@ -56,22 +56,36 @@ class Flattened(NamedTuple):
     is_wanted: np.ndarray
 
 
+def _both_ways(
+    left: np.ndarray, reached: np.ndarray, is_measured: np.ndarray, size: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the rows of the measured moves to a higher centre, and of each one's way back.
+
+    A move whose way back was not measured is left out. There are ``size`` centres.
+    """
+    upward = np.flatnonzero(is_measured & (left < reached))
+    downward = np.flatnonzero(is_measured & (left > reached))
+    # A move and its way back have the same number here.
+    pair = np.minimum(left, reached) * size + np.maximum(left, reached)
+    _, up, down = np.intersect1d(pair[upward], pair[downward], return_indices=True)
+    return upward[up], downward[down]
+
+
 def _measurements(epoch: Epoch, is_free: np.ndarray) -> tuple[np.ndarray, ...]:
     """Pairs of centres ``m`` and ``n``, each with ``ln Z_n - ln Z_m`` and one over its variance."""
     size = len(is_free)
-    left, reached = epoch.moves[:, [FROM, TO]].T.astype(int)
-    log_totals = np.log(np.bincount(left, epoch.moves[:, COUNT], size) + TINY)
-    codes, code_of = np.unique(left * size + reached, return_inverse=True)
-    counts = np.bincount(code_of, epoch.moves[:, COUNT], len(codes))
-    visits = np.bincount(code_of, epoch.moves[:, VISITS], len(codes))
-    m, n = np.divmod(codes, size)
-    is_measured = (counts > 0) & (visits > 0) & is_free[n]
-    # The rows of the moves from m up to n, and of those back, where both were measured.
-    (upward,) = np.nonzero(is_measured & (m < n))
-    (downward,) = np.nonzero(is_measured & (m > n))
-    _, up, down = np.intersect1d(codes[upward], (n * size + m)[downward], return_indices=True)
-    up, down = upward[up], downward[down]
-    m, n = m[up], n[up]
+    moves = epoch.moves
+    log_totals = np.log(np.bincount(moves[:, FROM].astype(int), moves[:, COUNT], size) + TINY)
+    # Several batches may have a row for the same move, and those rows are summed.
+    all_codes = (moves[:, FROM] * size + moves[:, TO]).astype(int)
+    codes, code_of = np.unique(all_codes, return_inverse=True)
+    counts = np.bincount(code_of, moves[:, COUNT], len(codes))
+    visits = np.bincount(code_of, moves[:, VISITS], len(codes))
+    left, reached = np.divmod(codes, size)
+    is_measured = (counts > 0) & (visits > 0) & is_free[reached]
+    up, down = _both_ways(left, reached, is_measured, size)
+    m = left[up]
+    n = reached[up]
     biased = np.log(counts[up]) - log_totals[m] - np.log(counts[down]) + log_totals[n]
     precisions = visits[up] * visits[down] / (visits[up] + visits[down])
     return m, n, biased - epoch.heights[n] + epoch.heights[m], precisions
